@@ -8,22 +8,22 @@ import { cancelJobs, erase, type JobFilter, type JobPage, listJobs, prune, retry
 import { type Job, JobHandle } from "./jobs/handle.ts";
 import type { JobInfo } from "./jobs/info.ts";
 import { JOB_EVENTS, type JobEvent } from "./jobs/listeners.ts";
-import { reseal, type ResealOptions, type ResealReport } from "./jobs/reseal.ts";
+import { reseal, type ResealOptions, type ResealReport } from "./sealing/reseal.ts";
 import { createEngine, type DueqOptions } from "./options.ts";
 import { type Queue, type QueueOptions, Queues } from "./queue.ts";
 import type { Engine } from "./runtime/engine.ts";
 import { close, drain, work, type Worker } from "./runtime/modes.ts";
 import type { DrainOptions, RunOptions } from "./runtime/options.ts";
 import type { DrainReport } from "./runtime/runtime.ts";
-import { listSchedules, type Schedule, schedule, type ScheduleInfo, unschedule } from "./schedule/schedules.ts";
-import { removeWatch } from "./store/events.ts";
-import type { RoleKind } from "./store/grants.ts";
-import { migrate } from "./store/install.ts";
-import { type QueueStats, queueStats } from "./store/stats.ts";
-import type { DefineTask } from "./task/define.ts";
-import { callback, name, oneOf, text } from "./values/rules.ts";
-import type { Schema } from "./values/schema.ts";
-import type { Duration } from "./values/time.ts";
+import { listSchedules, type Schedule, schedule, type ScheduleInfo, unschedule } from "./schedules/schedules.ts";
+import { removeWatch } from "./store/queries/events.ts";
+import type { RoleKind } from "./store/schema/grants.ts";
+import { migrate } from "./store/schema/install.ts";
+import { type QueueStats, queueStats } from "./store/queries/stats.ts";
+import type { DefineTask } from "./tasks/define.ts";
+import { callback, name, oneOf, text } from "./base/rules.ts";
+import type { Schema } from "./base/schema.ts";
+import type { Duration } from "./base/time.ts";
 
 /** Registered globally, so that the command line finds a Dueq made by another copy of this package. */
 const ENGINE = Symbol.for("dueq.engine");
@@ -163,7 +163,7 @@ export class Dueq {
   /** Gives a database role that exists just what its kind needs. */
   async grant(role: string, as: RoleKind): Promise<void> {
     // It names every object of the schema, and so would load the migrations with each process.
-    const { grant } = await import("./store/grants.ts");
+    const { grant } = await import("./store/schema/grants.ts");
     await grant(this.#engine.store, role, as);
   }
 

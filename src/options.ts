@@ -1,18 +1,18 @@
 import { Batcher } from "./jobs/batcher.ts";
-import { Codec } from "./jobs/contents.ts";
-import { Keyring } from "./jobs/keyring.ts";
+import { Codec } from "./codec/codec.ts";
+import { Keyring } from "./sealing/keyring.ts";
 import { Listeners } from "./jobs/listeners.ts";
 import { Environment } from "./platform/environment.ts";
 import type { Engine } from "./runtime/engine.ts";
 import { Signals } from "./store/signals.ts";
 import { Store } from "./store/store.ts";
-import { Registry } from "./task/registry.ts";
-import type { CustomType, CustomTypes } from "./values/encode.ts";
-import { DueqError } from "./values/errors.ts";
-import { MAX_PAYLOAD } from "./values/limits.ts";
-import { createLogger, type LogSink, logSink } from "./values/logger.ts";
-import { callback, checkOptions, flag, identifier, integer, isRecord, name, refuse } from "./values/rules.ts";
-import { keyBytes } from "./values/seal.ts";
+import { Registry } from "./tasks/registry.ts";
+import type { CustomType, CustomTypes } from "./codec/encode.ts";
+import { DueqError } from "./base/errors.ts";
+import { MAX_PAYLOAD } from "./base/limits.ts";
+import { createLogger, type LogSink, logSink } from "./base/logger.ts";
+import { callback, checkOptions, flag, identifier, integer, isRecord, name, refuse } from "./base/rules.ts";
+import { keyBytes } from "./sealing/crypto.ts";
 
 export interface DueqOptions {
   /**

@@ -1,13 +1,13 @@
-import type { Target } from "./jobs/draft.ts";
+import type { Target } from "./jobs/encoder.ts";
 import { Mailbox } from "./messages/mailbox.ts";
 import type { Engine } from "./runtime/engine.ts";
-import { type DefineTask, taskDefiner } from "./task/define.ts";
-import { seal } from "./task/definition.ts";
-import { DueqError } from "./values/errors.ts";
-import { checkOptions, name } from "./values/rules.ts";
-import { type Schema, schema } from "./values/schema.ts";
-import type { Seal } from "./values/seal.ts";
-import { show } from "./values/text.ts";
+import { type DefineTask, taskDefiner } from "./tasks/define.ts";
+import { seal } from "./tasks/definition.ts";
+import { DueqError } from "./base/errors.ts";
+import { checkOptions, name } from "./base/rules.ts";
+import { type Schema, schema } from "./base/schema.ts";
+import type { Seal } from "./sealing/crypto.ts";
+import { describeValue } from "./base/text.ts";
 
 export interface QueueOptions<T> {
   /** Validates the queue's plain messages. A task has its own. */
@@ -36,7 +36,7 @@ export class Queues {
   }
 
   get<T>(queueName: string, options?: unknown): Queue<T> {
-    const label = `Queue ${show(name(queueName, "The name of a queue"))}`;
+    const label = `Queue ${describeValue(name(queueName, "The name of a queue"))}`;
     const given = checkOptions(label, options, { input: schema, seal });
     const known = this.#known.get(queueName);
     if (known && Object.keys(given).length === 0) return known.queue as Queue<T>;

@@ -3,7 +3,7 @@ import process from "node:process";
 import { Dueq, type RunOptions } from "../../mod.ts";
 import { sqlState } from "../../src/db/errors.ts";
 import { delay } from "../../src/platform/timers.ts";
-import { hasCode } from "../../src/values/errors.ts";
+import { hasCode } from "../../src/base/errors.ts";
 import { openLedger } from "./ledger.ts";
 import { defineTasks, type Kind } from "./tasks.ts";
 

@@ -1,7 +1,7 @@
 import { rmSync } from "node:fs";
 import process from "node:process";
 import { parseArgs } from "node:util";
-import { messageOf } from "../../src/values/errors.ts";
+import { messageOf } from "../../src/base/errors.ts";
 import type { Verdict } from "./check.ts";
 import { failover } from "./failover.ts";
 import { type Kind, KINDS } from "./faults.ts";

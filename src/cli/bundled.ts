@@ -1,6 +1,6 @@
 // The start of a bundle. The task files come right after this module, and wait for it to end: by then .env has been
 // read and their Dueq is watched for.
-import { isRunAsCommand } from "../platform/files.ts";
+import { isRunAsCommand } from "./files.ts";
 import { DEPLOYED } from "./commands/deployed.ts";
 import { usageError } from "./flags.ts";
 import { main } from "./main.ts";

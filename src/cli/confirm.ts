@@ -1,5 +1,5 @@
-import { ask, isInteractive } from "../platform/terminal.ts";
-import { DueqError } from "../values/errors.ts";
+import { ask, isInteractive } from "./terminal.ts";
+import { DueqError } from "../base/errors.ts";
 import { toggle, usageError } from "./flags.ts";
 import { printable } from "./text.ts";
 

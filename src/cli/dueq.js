@@ -11,7 +11,7 @@ if (process.versions.bun) await import(source.href);
 else if (existsSync(built)) await import(built.href);
 else {
   // Bun installs from git without building, and then runs this file on Node because of its first line.
-  const { become } = await import("../platform/become.js");
+  const { become } = await import("./become.js");
   await become("bun", ["--no-env-file", fileURLToPath(source), ...process.argv.slice(2)]);
   console.error('dueq: this copy is not built, and Bun was not found. Run "npm run build" in it, or install Bun.');
   process.exit(2);

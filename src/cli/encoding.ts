@@ -1,6 +1,6 @@
 // Bytes to text, for every file that the command line reads.
-import { readBytes } from "../platform/files.ts";
-import { DueqError, messageOf } from "../values/errors.ts";
+import { readBytes } from "./files.ts";
+import { DueqError, messageOf } from "../base/errors.ts";
 
 type Source<T> = AsyncIterable<T> | Iterable<T>;
 

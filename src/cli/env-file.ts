@@ -1,7 +1,7 @@
 // Node ignores .env, Deno wants a flag for it and Bun reads it by itself, each by other rules. These hold on all.
-import { addToEnvironment, forgetAutomaticEnvFiles } from "../platform/env-files.ts";
-import { kindOf } from "../platform/files.ts";
-import { concerning, DueqError } from "../values/errors.ts";
+import { addToEnvironment, forgetAutomaticEnvFiles } from "./env-files.ts";
+import { kindOf } from "./files.ts";
+import { DueqError, prefixError } from "../base/errors.ts";
 import { readText } from "./encoding.ts";
 
 const FILE = ".env";
@@ -19,7 +19,7 @@ export async function loadEnvFile(): Promise<void> {
     for await (const piece of readText(FILE)) text += piece;
     addToEnvironment(parseEnv(text));
   } catch (error) {
-    throw concerning(FILE, error);
+    throw prefixError(FILE, error);
   }
 }
 

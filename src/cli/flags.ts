@@ -1,6 +1,6 @@
 // Words on a command line to options. `--max-retries 3` becomes `{ max_retries: 3 }`; the library checks the values.
-import { DueqError } from "../values/errors.ts";
-import { show, suggest } from "../values/text.ts";
+import { DueqError } from "../base/errors.ts";
+import { describeValue, suggest } from "../base/text.ts";
 
 export interface Flag<T = unknown> {
   readonly about: string;
@@ -51,7 +51,7 @@ export function parseFlags<F extends Flags>(words: string[], flags: F): { option
     else if (!spelled || /^-\d/.test(spelled)) operands.push(next);
     else {
       const hint = suggest(spelled, Object.keys(flags).map(dashed)) || " See --help.";
-      throw usageError(`${show(spelled)} is not a flag of this command.${hint}`);
+      throw usageError(`${describeValue(spelled)} is not a flag of this command.${hint}`);
     }
   }
   return { options: options as Values<F>, operands };

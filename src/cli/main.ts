@@ -1,6 +1,6 @@
-import { commandLine, exit, note, print } from "../platform/terminal.ts";
-import { messageOf } from "../values/errors.ts";
-import { show, suggest } from "../values/text.ts";
+import { commandLine, exit, note, print } from "./terminal.ts";
+import { messageOf } from "../base/errors.ts";
+import { describeValue, suggest } from "../base/text.ts";
 import { type Command, type Commands, EXIT } from "./command.ts";
 import { COMMON_FLAGS, type CommonOptions } from "./common-flags.ts";
 import { loadEnvFile } from "./env-file.ts";
@@ -27,7 +27,7 @@ async function dispatch([name, ...words]: string[], commands: Commands, load: Lo
   else if (Object.hasOwn(commands, name)) return await run(name, commands[name]!, words, load);
   else {
     const hint = name.startsWith("-") ? " The command comes before its flags." : suggest(name, Object.keys(commands));
-    throw usageError(`${show(name.split("=")[0])} is not a command.${hint || ' See "dueq --help".'}`);
+    throw usageError(`${describeValue(name.split("=")[0])} is not a command.${hint || ' See "dueq --help".'}`);
   }
   return EXIT.ok;
 }

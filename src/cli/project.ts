@@ -3,9 +3,9 @@ import { Dueq, engineOf, type Host } from "../client.ts";
 import type { DueqOptions } from "../options.ts";
 import type { Fetch } from "../platform/serve.ts";
 import type { Engine } from "../runtime/engine.ts";
-import { installedVersion } from "../store/version.ts";
-import { DueqError } from "../values/errors.ts";
-import { show } from "../values/text.ts";
+import { readSchemaState } from "../store/schema/version.ts";
+import { DueqError } from "../base/errors.ts";
+import { describeValue } from "../base/text.ts";
 import type { CommonOptions } from "./common-flags.ts";
 import { usageError } from "./flags.ts";
 
@@ -47,9 +47,9 @@ export async function openProject(load: Loader, common: CommonOptions, need: Nee
 
 /** A misspelt schema or database would otherwise be installed, and pass for a queue with no jobs. */
 export async function requireSchema({ store }: Engine): Promise<void> {
-  if (await installedVersion(await store.connection(), store.schema) > 0) return;
+  if ((await readSchemaState(await store.connection(), store.schema)).version > 0) return;
   const message = `The schema ${
-    show(store.schema)
+    describeValue(store.schema)
   } is not installed here. Check --url and --schema, or run "dueq migrate".`;
   throw new DueqError("schema_missing", message);
 }

@@ -1,6 +1,6 @@
 // Cuts a stream of text into JSON records, holding one record in memory at a time.
-import { DueqError } from "../values/errors.ts";
-import { parseJson } from "../values/json.ts";
+import { DueqError } from "../base/errors.ts";
+import { parseJson } from "../codec/json.ts";
 
 export interface JsonRecord {
   value: unknown;

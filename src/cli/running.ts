@@ -1,10 +1,10 @@
 // What work, drain and serve share.
-import { onStopSignal, showsProgress, withProgress } from "../platform/terminal.ts";
+import { onStopSignal, showsProgress, withProgress } from "./terminal.ts";
 import { type Fetch, serveHttp, type Server } from "../platform/serve.ts";
 import { DEFAULT_GRACE } from "../runtime/modes.ts";
-import { DueqError, messageOf } from "../values/errors.ts";
-import { integer } from "../values/rules.ts";
-import { duration } from "../values/time.ts";
+import { DueqError, messageOf } from "../base/errors.ts";
+import { integer } from "../base/rules.ts";
+import { duration } from "../base/time.ts";
 import { list, number, toggle, word } from "./flags.ts";
 import type { Project } from "./project.ts";
 

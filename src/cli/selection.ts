@@ -3,8 +3,8 @@ import type { Dueq } from "../client.ts";
 import { type JobFilter, searchJobs } from "../jobs/admin.ts";
 import type { Core } from "../jobs/core.ts";
 import { CHANGEABLE, type State, STATES } from "../store/rows.ts";
-import { oneOf } from "../values/rules.ts";
-import { show, suggest } from "../values/text.ts";
+import { oneOf } from "../base/rules.ts";
+import { describeValue, suggest } from "../base/text.ts";
 import { type Command, command, EXIT } from "./command.ts";
 import { confirm, YES_FLAG } from "./confirm.ts";
 import { dashed, toggle, usageError, word } from "./flags.ts";
@@ -51,11 +51,13 @@ export function changeCommand(change: Change): Command {
       const unchanged = await changeEach(dueq, verb, [...new Set(ids)]);
       const count = ids.length > 0 ? new Set(ids).size - unchanged.length : await dueq[verb](filter);
       const reasons = unchanged.map(({ id, state }) =>
-        printable(state ? `Job ${id} is ${state}, so it was not ${past}.` : `There is no job ${show(id)}.`)
+        printable(state ? `Job ${id} is ${state}, so it was not ${past}.` : `There is no job ${describeValue(id)}.`)
       );
       const tasks = engine.registry.all().map(({ task }) => task);
       if (count === 0 && filter.task && !tasks.includes(filter.task)) {
-        engine.logger.warn(`No such job of a task ${show(filter.task)} was found.${suggest(filter.task, tasks)}`);
+        engine.logger.warn(
+          `No such job of a task ${describeValue(filter.task)} was found.${suggest(filter.task, tasks)}`,
+        );
       }
       await answer({ [past]: count, unchanged }, [...reasons, `${counted(count, "job")} ${past}.`].join("\n"));
       return unchanged.length > 0 ? EXIT.failed : EXIT.ok;

@@ -1,7 +1,7 @@
-import { importFile, kindOf, walk } from "../platform/files.ts";
-import { handOver, readsTypeScript } from "../platform/hand-over.ts";
-import { DueqError, messageOf } from "../values/errors.ts";
-import { show } from "../values/text.ts";
+import { importFile, kindOf, walk } from "./files.ts";
+import { handOver, readsTypeScript } from "./hand-over.ts";
+import { DueqError, messageOf } from "../base/errors.ts";
+import { describeValue } from "../base/text.ts";
 import type { CommonOptions } from "./common-flags.ts";
 import { usageError } from "./flags.ts";
 import type { Need } from "./project.ts";
@@ -15,7 +15,7 @@ export function findTaskFiles(paths: string[] = [DEFAULT_PATH]): string[] {
   return paths.flatMap((path) => {
     const found = kindOf(path) === "file" ? [path] : modulesIn(path);
     if (found.length > 0) return found;
-    throw usageError(`There are no task files at ${show(path)}. Name a file or a directory with --tasks.`);
+    throw usageError(`There are no task files at ${describeValue(path)}. Name a file or a directory with --tasks.`);
   });
 }
 
@@ -27,7 +27,8 @@ export async function loadTaskFiles({ tasks, url, schema }: CommonOptions, need:
   // Even a Node that strips types cannot run decorators, so Bun and Deno come first.
   if (typed) await handOver();
   if (typed && !readsTypeScript()) {
-    const message = `This Node cannot run TypeScript, such as ${show(typed)}, and neither Bun nor Deno was found. ` +
+    const message =
+      `This Node cannot run TypeScript, such as ${describeValue(typed)}, and neither Bun nor Deno was found. ` +
       'Run "npm install --save-dev bun", or run "dueq bundle --out app.mjs" and then app.mjs in place of dueq' +
       (optional ? ", or add --no-tasks." : ".");
     throw usageError(message);
@@ -35,7 +36,7 @@ export async function loadTaskFiles({ tasks, url, schema }: CommonOptions, need:
   const modules: object[] = [];
   for (const file of files) {
     const fail = (cause: unknown): never => {
-      throw new DueqError("invalid_task", `Cannot load ${show(file)}: ${messageOf(cause)}`, { cause });
+      throw new DueqError("invalid_task", `Cannot load ${describeValue(file)}: ${messageOf(cause)}`, { cause });
     };
     modules.push(await importFile(file).catch(fail));
   }

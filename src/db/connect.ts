@@ -1,7 +1,7 @@
 import { type Environment, readEnv, serverlessPlatform } from "../platform/environment.ts";
 import { requestScoped } from "../platform/runtime.ts";
-import { DueqError, messageOf } from "../values/errors.ts";
-import type { Logger } from "../values/logger.ts";
+import { DueqError, messageOf } from "../base/errors.ts";
+import type { Logger } from "../base/logger.ts";
 import { BorrowedDatabase } from "./borrowed.ts";
 import type { Database } from "./database.ts";
 import type { Sql } from "./driver.ts";

@@ -1,4 +1,4 @@
-import { hasCode } from "../values/errors.ts";
+import { hasCode } from "../base/errors.ts";
 import { openSql, type Sql, valueOn } from "./driver.ts";
 import { isReadOnly, sqlState } from "./errors.ts";
 import { rotated, type Target } from "./url.ts";

@@ -1,7 +1,7 @@
 // What dueq does with a postgres.js instance, whether its own or the caller's.
 import postgres from "postgres";
 import { within } from "../platform/timers.ts";
-import { DueqError, messageOf } from "../values/errors.ts";
+import { DueqError, messageOf } from "../base/errors.ts";
 import { type Executor, STATEMENT_TIMEOUT, type Tx } from "./database.ts";
 import { sqlState, timedOut, translate } from "./errors.ts";
 import { invalid, type Target } from "./url.ts";

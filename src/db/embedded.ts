@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { loadPGlite, openDirectory, type PGlite, stopTimer } from "../platform/pglite.ts";
 import { nextTurn } from "../platform/timers.ts";
-import { DueqError, messageOf } from "../values/errors.ts";
+import { DueqError, messageOf } from "../base/errors.ts";
 import type { Database, Executor, Listener, Tx, Unlisten } from "./database.ts";
 import { translate } from "./errors.ts";
 import { quoteIdentifier } from "./identifier.ts";

@@ -1,4 +1,4 @@
-import { DueqError, messageOf } from "../values/errors.ts";
+import { DueqError, messageOf } from "../base/errors.ts";
 
 /** The SQLSTATE of an error from the server, under whichever name its driver uses. */
 export function sqlState(error: unknown): string | undefined {

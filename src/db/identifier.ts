@@ -7,3 +7,8 @@ export function quoteIdentifier(name: string): string {
   const escaped = name.replace(/[^\w .-]/gu, escape);
   return escaped === name ? `"${name}"` : `U&"${escaped}"`;
 }
+
+/** A relation's name as a parameter that is cast to regclass, which reads no Unicode escapes. */
+export function regclassOf(schema: string, relation: string): string {
+  return `"${schema.replaceAll('"', '""')}".${relation}`;
+}

@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import { DueqError } from "../values/errors.ts";
+import { DueqError } from "../base/errors.ts";
 import type { Database, Executor, Tx, Unlisten } from "./database.ts";
 import { PoolDatabase } from "./pool.ts";
 import type { Target } from "./url.ts";

@@ -1,5 +1,5 @@
 // The `tx` option: dueq's own transactions, and those of other libraries, recognised by shape so that none is imported.
-import { DueqError } from "../values/errors.ts";
+import { DueqError } from "../base/errors.ts";
 import type { Database, Executor, Tx } from "./database.ts";
 import { type Sql, valueOn } from "./driver.ts";
 import { sqlState, translate } from "./errors.ts";

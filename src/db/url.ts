@@ -1,5 +1,5 @@
-import { DueqError } from "../values/errors.ts";
-import { show, suggest } from "../values/text.ts";
+import { DueqError } from "../base/errors.ts";
+import { describeValue, suggest } from "../base/text.ts";
 
 export interface Target {
   /** The URL, spelled as postgres.js reads it. */
@@ -60,7 +60,7 @@ export function parseUrl(given: string): Target {
   if (spelled !== null) {
     const mode = Object.hasOwn(SSL_SPELLINGS, spelled) ? SSL_SPELLINGS[spelled]! : spelled;
     if (!SSL_MODES.includes(mode)) {
-      invalid(`has the sslmode ${show(mode)}, not one of ${SSL_MODES.join(", ")}`, suggest(mode, SSL_MODES));
+      invalid(`has the sslmode ${describeValue(mode)}, not one of ${SSL_MODES.join(", ")}`, suggest(mode, SSL_MODES));
     }
     parameters.delete("ssl");
     parameters.set("sslmode", mode);

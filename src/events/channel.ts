@@ -2,13 +2,13 @@ import type { Listener, Unlisten } from "../db/database.ts";
 import type { Core } from "../jobs/core.ts";
 import { guard } from "../jobs/listeners.ts";
 import { within } from "../platform/timers.ts";
-import { notify } from "../store/events.ts";
+import { notify } from "../store/queries/events.ts";
 import { WAKE_CHANNEL } from "../store/signals.ts";
-import { concerning, DueqError, messageOf } from "../values/errors.ts";
-import { MAX_NOTIFY } from "../values/limits.ts";
-import { callback, checkOptions, identifier, object, refuse } from "../values/rules.ts";
-import { type Schema, schema, validate } from "../values/schema.ts";
-import { byteLength, show } from "../values/text.ts";
+import { DueqError, messageOf, prefixError } from "../base/errors.ts";
+import { MAX_NOTIFY } from "../base/limits.ts";
+import { callback, checkOptions, identifier, object, refuse } from "../base/rules.ts";
+import { type Schema, schema, validate } from "../base/schema.ts";
+import { byteLength, describeValue } from "../base/text.ts";
 
 /** Events for whoever listens now. Nothing is stored: for work that must happen, use a task. */
 export interface Channel<T> {
@@ -23,12 +23,14 @@ const proven = new WeakSet<Core>();
 const published = new WeakMap<object, number>();
 
 export function createChannel<T>(core: Core, name: string, options: unknown): Channel<T> {
-  const label = `Channel ${show(channelName(name, "The name of a channel"))}`;
+  const label = `Channel ${describeValue(channelName(name, "The name of a channel"))}`;
   const { input } = checkOptions(label, options, { input: schema });
   return {
     async publish(data, options): Promise<void> {
       const { tx } = checkOptions(label, options, { tx: object });
-      const payload = await payloadOf(core, input, data, tx).catch((error) => Promise.reject(concerning(label, error)));
+      const payload = await payloadOf(core, input, data, tx).catch((error) =>
+        Promise.reject(prefixError(label, error))
+      );
       await notify(core.store, name, payload, tx);
     },
 

@@ -1,8 +1,8 @@
 import type { Core } from "../jobs/core.ts";
-import type { Target } from "../jobs/draft.ts";
-import { installWatch } from "../store/events.ts";
-import { concerning, DueqError } from "../values/errors.ts";
-import { checkOptions, identifier, listOf, name, oneOf, text } from "../values/rules.ts";
+import type { Target } from "../jobs/encoder.ts";
+import { installWatch } from "../store/queries/events.ts";
+import { DueqError, prefixError } from "../base/errors.ts";
+import { checkOptions, identifier, listOf, name, oneOf, text } from "../base/rules.ts";
 import { channelName } from "./channel.ts";
 
 export type Watch =
@@ -51,6 +51,6 @@ export async function watch(
     const required = { name: name(checked.name, "name"), table: text(checked.table, "table") };
     await installWatch(core.store, { ...checked, ...required, queue: target?.queue });
   } catch (error) {
-    throw concerning("watch", error);
+    throw prefixError("watch", error);
   }
 }

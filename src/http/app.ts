@@ -2,16 +2,16 @@ import type { Context } from "hono";
 import { Hono } from "hono/tiny";
 import { findWaitUntil, liftIdleTimeout } from "../platform/hosting.ts";
 import type { Engine } from "../runtime/engine.ts";
-import { queueStats } from "../store/stats.ts";
-import { show } from "../values/text.ts";
+import { queueStats } from "../store/queries/stats.ts";
+import { describeValue } from "../base/text.ts";
 import { Auth } from "./auth.ts";
 import { dashboard } from "./dashboard/mod.ts";
 import type { Run } from "./eager.ts";
-import { enqueue } from "./enqueue.ts";
-import { healthCheck } from "./health.ts";
+import { enqueue } from "./routes/enqueue.ts";
+import { healthCheck } from "./routes/health.ts";
 import type { Env } from "./invocation.ts";
-import { jobRoutes } from "./jobs.ts";
-import { METRICS_TYPE, metricsText } from "./metrics.ts";
+import { jobRoutes } from "./routes/jobs.ts";
+import { METRICS_TYPE, metricsText } from "./routes/metrics.ts";
 import type { HandlerSettings } from "./options.ts";
 import { blameServer, Problem, problemOf } from "./problem.ts";
 import { inSession } from "./session.ts";
@@ -48,7 +48,7 @@ export function createApp(
   });
   app.route("/jobs", jobRoutes(engine));
   app.get("/stats", async (c) => c.json(await queueStats(engine.store)));
-  app.get("/openapi.json", async (c) => c.json((await import("./openapi.ts")).openApi(engine.registry.all())));
+  app.get("/openapi.json", async (c) => c.json((await import("./openapi/document.ts")).openApi(engine.registry.all())));
   return root;
 }
 
@@ -93,7 +93,9 @@ function noRoute({ router }: Hono<Env>, method: string, path: string): Problem {
     router.match(other, path)[0].some(([[, route]]) => route.method === other)
   ).join(", ");
   if (!allow) {
-    return new Problem(404, "not_found", `There is no route ${show(path)}. Is base_path set as it should be?`);
+    return new Problem(404, "not_found", `There is no route ${describeValue(path)}. Is base_path set as it should be?`);
   }
-  return new Problem(405, "method_not_allowed", `${show(path)} takes ${allow}, not ${method}.`, { headers: { allow } });
+  return new Problem(405, "method_not_allowed", `${describeValue(path)} takes ${allow}, not ${method}.`, {
+    headers: { allow },
+  });
 }

@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from "node:async_hooks";
 import { defaultBudget, findWaitUntil } from "../platform/hosting.ts";
 import type { Engine } from "../runtime/engine.ts";
 import type { DrainReport } from "../runtime/runtime.ts";
-import { hasCode, messageOf } from "../values/errors.ts";
+import { hasCode, messageOf } from "../base/errors.ts";
 import type { HandlerSettings } from "./options.ts";
 
 /** Drains for at most this many milliseconds. */

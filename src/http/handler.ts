@@ -2,7 +2,7 @@
 import { defaultBudget } from "../platform/hosting.ts";
 import type { Engine } from "../runtime/engine.ts";
 import { drain } from "../runtime/modes.ts";
-import { once } from "../values/once.ts";
+import { once } from "../base/once.ts";
 import { drainOnEnqueue, type Run } from "./eager.ts";
 import { checkHandlerOptions, type HandlerOptions } from "./options.ts";
 
@@ -32,7 +32,7 @@ export function createHandler(engine: Engine, options: HandlerOptions | undefine
       await run(settings.budget ?? defaultBudget("timer"));
     },
     lambda: async (event, context) => {
-      const { answerEvent, isHttpEvent, remainingBudget } = await import("./lambda.ts");
+      const { answerEvent, isHttpEvent, remainingBudget } = await import("./adapters/lambda.ts");
       if (!isHttpEvent(event)) return await run(remainingBudget(context, settings.budget ?? Infinity));
       const { fetch } = await app();
       const budget = remainingBudget(context, settings.budget ?? defaultBudget("request"));

@@ -1,14 +1,14 @@
 import { type JobInfo, jobInfo } from "../jobs/info.ts";
 import type { Engine } from "../runtime/engine.ts";
-import { findJob } from "../store/jobs.ts";
+import { findJob } from "../store/queries/jobs.ts";
 import { isJobId } from "../store/rows.ts";
-import { DueqError } from "../values/errors.ts";
-import { show } from "../values/text.ts";
+import { DueqError } from "../base/errors.ts";
+import { describeValue } from "../base/text.ts";
 
 /** Encrypted content stays hidden, although this process may have the key. */
 export async function readJob(engine: Engine, id: string): Promise<JobInfo> {
   const row = isJobId(id) && await findJob(engine.store, id);
-  if (!row) throw new DueqError("job_not_found", `There is no job ${show(id)}.`, { field: "id" });
+  if (!row) throw new DueqError("job_not_found", `There is no job ${describeValue(id)}.`, { field: "id" });
   return await jobInfo(engine, row, false);
 }
 

@@ -1,7 +1,7 @@
 import type { WaitUntil } from "../platform/hosting.ts";
 import { DRAIN_RULES, type DrainOptions } from "../runtime/options.ts";
-import { DueqError } from "../values/errors.ts";
-import { type Checked, checkOptions, refuse } from "../values/rules.ts";
+import { DueqError } from "../base/errors.ts";
+import { type Checked, checkOptions, refuse } from "../base/rules.ts";
 
 export interface HandlerOptions extends DrainOptions {
   /** Opens every route. A list accepts each, for rotation. Default: DUEQ_SECRET, comma-separated, and CRON_SECRET. */

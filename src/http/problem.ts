@@ -1,6 +1,6 @@
 // Errors as application/problem+json (RFC 9457).
-import { DueqError, type ErrorCode, messageOf } from "../values/errors.ts";
-import type { Logger } from "../values/logger.ts";
+import { DueqError, type ErrorCode, messageOf } from "../base/errors.ts";
+import type { Logger } from "../base/logger.ts";
 
 const TITLES = {
   400: "Bad Request",

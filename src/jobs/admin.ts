@@ -9,10 +9,10 @@ import {
   type RowFilter,
   setPaused,
   summarize,
-} from "../store/jobs.ts";
+} from "../store/queries/jobs.ts";
 import { CHANGEABLE, isJobId, type State, STATES } from "../store/rows.ts";
-import { type Checked, checkOptions, integer, name, oneOf, refuse, text } from "../values/rules.ts";
-import { duration } from "../values/time.ts";
+import { type Checked, checkOptions, integer, name, oneOf, refuse, text } from "../base/rules.ts";
+import { duration } from "../base/time.ts";
 import type { Core } from "./core.ts";
 import { type JobInfo, jobInfo } from "./info.ts";
 

@@ -1,6 +1,6 @@
 import { sqlState, wasRefused } from "../db/errors.ts";
 import { requestScoped } from "../platform/runtime.ts";
-import { type Draft, insertJobs } from "../store/enqueue.ts";
+import { insertJobs, type NewJob } from "../store/queries/enqueue.ts";
 import type { Store } from "../store/store.ts";
 
 /** The most that one statement carries. */
@@ -12,7 +12,7 @@ const MAX_FLIGHTS = 3;
 const NO_JOB_AT_FAULT = /^(25|42|55|57)/;
 
 interface Entry {
-  draft: Draft;
+  draft: NewJob;
   resolve(id: number): void;
   reject(error: unknown): void;
 }
@@ -31,7 +31,7 @@ export class Batcher {
   }
 
   /** Resolves once the job is committed. */
-  add(draft: Draft): Promise<number> {
+  add(draft: NewJob): Promise<number> {
     return new Promise((resolve, reject) => {
       // A unique key may have to wait for someone's transaction, and no neighbour should wait with it.
       if (draft.unique) this.track(this.#insert([{ draft, resolve, reject }]));
@@ -80,7 +80,7 @@ export class Batcher {
 }
 
 /** Cuts a list into the pieces that fit one statement each. */
-export function* chunks<Item>(items: readonly Item[], draftOf: (item: Item) => Draft): Generator<Item[]> {
+export function* chunks<Item>(items: readonly Item[], draftOf: (item: Item) => NewJob): Generator<Item[]> {
   for (let start = 0, end = 0; start < items.length; start = end) {
     for (let size = 0; end < items.length && end - start < MAX_JOBS && size < MAX_CHARACTERS; end++) {
       size += draftOf(items[end]!).payload.length;

@@ -1,10 +1,10 @@
 import type { Environment } from "../platform/environment.ts";
 import type { Signals } from "../store/signals.ts";
 import type { Store } from "../store/store.ts";
-import type { Logger } from "../values/logger.ts";
+import type { Logger } from "../base/logger.ts";
 import type { Batcher } from "./batcher.ts";
-import type { Codec } from "./contents.ts";
-import type { Keyring } from "./keyring.ts";
+import type { Codec } from "../codec/codec.ts";
+import type { Keyring } from "../sealing/keyring.ts";
 import type { Listeners } from "./listeners.ts";
 
 /** The parts of one Dueq that everything above the store works with. */

@@ -1,11 +1,11 @@
 import { delay } from "../platform/timers.ts";
-import { changeJob, findJob } from "../store/jobs.ts";
+import { changeJob, findJob } from "../store/queries/jobs.ts";
 import { isJobId, type JobRow } from "../store/rows.ts";
-import { DueqError, hasCode } from "../values/errors.ts";
-import { checkOptions, signal } from "../values/rules.ts";
-import { show } from "../values/text.ts";
-import { type Duration, duration } from "../values/time.ts";
-import { Envelope } from "./contents.ts";
+import { DueqError, hasCode } from "../base/errors.ts";
+import { checkOptions, signal } from "../base/rules.ts";
+import { describeValue } from "../base/text.ts";
+import { type Duration, duration } from "../base/time.ts";
+import { Envelope } from "../sealing/envelope.ts";
 import type { Core } from "./core.ts";
 import { type JobInfo, jobInfo } from "./info.ts";
 
@@ -55,7 +55,7 @@ export class JobHandle<R> implements Job<R> {
       );
       if (!row) {
         const message = `There is no job ${
-          show(this.id)
+          describeValue(this.id)
         }. It may be uncommitted, or deleted because its keep has passed.`;
         throw new DueqError("job_not_found", message);
       }

@@ -1,8 +1,8 @@
 import type { JobRow, State, StoredError } from "../store/rows.ts";
-import type { Failure } from "../values/failure.ts";
-import { isRecord } from "../values/rules.ts";
-import { type Seal, sealOf } from "../values/seal.ts";
-import { Envelope, type Part } from "./contents.ts";
+import type { Failure } from "../base/failure.ts";
+import { isRecord } from "../base/rules.ts";
+import { type Seal, sealOf } from "../sealing/crypto.ts";
+import { Envelope, type Part } from "../sealing/envelope.ts";
 import type { Core } from "./core.ts";
 
 export interface JobInfo {

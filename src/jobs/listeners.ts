@@ -1,5 +1,5 @@
-import { messageOf } from "../values/errors.ts";
-import type { Logger } from "../values/logger.ts";
+import { messageOf } from "../base/errors.ts";
+import type { Logger } from "../base/logger.ts";
 
 export const JOB_EVENTS = ["started", "completed", "retried", "failed", "stalled"] as const;
 export type JobEvent = (typeof JOB_EVENTS)[number];

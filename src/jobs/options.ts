@@ -1,7 +1,7 @@
-import { type RetryIn, type RetryPolicy, retryPolicy } from "../values/retry.ts";
-import { MAX_INTEGER } from "../values/limits.ts";
-import { type Checked, integer, name, nullable, object, oneOf, type Rule } from "../values/rules.ts";
-import { type Duration, duration, durationOfAtLeast, type Moment, moment, type When } from "../values/time.ts";
+import { type RetryIn, type RetryPolicy, retryPolicy } from "../base/retry.ts";
+import { MAX_INTEGER } from "../base/limits.ts";
+import { type Checked, integer, name, nullable, object, oneOf, type Rule } from "../base/rules.ts";
+import { type Duration, duration, durationOfAtLeast, type Moment, moment, type When } from "../base/time.ts";
 
 /** Set on the task, overridden per call. */
 export interface JobOptions {

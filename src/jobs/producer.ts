@@ -1,11 +1,11 @@
 import { transaction } from "../db/transactions.ts";
 import { inSpan, isTracing } from "../platform/tracing.ts";
-import { type Draft, insertJobs } from "../store/enqueue.ts";
-import { DueqError } from "../values/errors.ts";
-import { checkOptions, type Rules } from "../values/rules.ts";
+import { insertJobs, type NewJob } from "../store/queries/enqueue.ts";
+import { DueqError } from "../base/errors.ts";
+import { checkOptions, type Rules } from "../base/rules.ts";
 import { chunks } from "./batcher.ts";
 import type { Core } from "./core.ts";
-import { Drafter, type Target } from "./draft.ts";
+import { JobEncoder, type Target } from "./encoder.ts";
 import { type Job, JobHandle } from "./handle.ts";
 import { ENQUEUE_RULES, type EnqueueSettings } from "./options.ts";
 import { spanFor } from "./spans.ts";
@@ -18,13 +18,13 @@ export class Producer {
   readonly #core: Core;
   readonly #target: Target;
   readonly #rules: Rules;
-  readonly #plain: Drafter;
+  readonly #plain: JobEncoder;
 
   constructor(core: Core, target: Target, rules: Rules = ENQUEUE_RULES) {
     this.#core = core;
     this.#target = target;
     this.#rules = rules;
-    this.#plain = new Drafter(core, target, {});
+    this.#plain = new JobEncoder(core, target, {});
   }
 
   one<R>(input: unknown, options: unknown): Promise<Job<R>> {
@@ -39,8 +39,8 @@ export class Producer {
   }
 
   async #one<R>(input: unknown, options: unknown, trace?: string): Promise<Job<R>> {
-    const { drafter, tx } = this.#prepare(options, trace);
-    const pending = drafter.draft(input);
+    const { encoder, tx } = this.#prepare(options, trace);
+    const pending = encoder.draft(input);
     const id =
       await (pending instanceof Promise
         ? this.#core.batcher.track(pending.then((draft) => this.#insert(draft, tx)))
@@ -49,21 +49,21 @@ export class Producer {
     return handleOf(this.#core, id);
   }
 
-  #insert(draft: Draft, tx: object | undefined): Promise<number> {
-    return tx ? insertDrafts(this.#core, [draft], tx).then(([id]) => id!) : this.#core.batcher.add(draft);
+  #insert(draft: NewJob, tx: object | undefined): Promise<number> {
+    return tx ? insertNewJobs(this.#core, [draft], tx).then(([id]) => id!) : this.#core.batcher.add(draft);
   }
 
   async #many<R>(inputs: Iterable<unknown>, options: unknown, trace?: string): Promise<Job<R>[]> {
     if (typeof inputs !== "object" || !inputs?.[Symbol.iterator]) {
       throw new DueqError("invalid_input", `${this.#target.label}: the inputs must be a list or another iterable.`);
     }
-    const { drafter, tx } = this.#prepare(options, trace);
-    const drafts: Draft[] = [];
+    const { encoder, tx } = this.#prepare(options, trace);
+    const drafts: NewJob[] = [];
     let pending: Promise<unknown>[] = [];
     for (const input of inputs) {
       const index = drafts.length;
-      const draft = drafter.draft(input, index);
-      drafts.push(draft as Draft);
+      const draft = encoder.draft(input, index);
+      drafts.push(draft as NewJob);
       if (!(draft instanceof Promise)) continue;
       pending.push(draft.then((done) => drafts[index] = done));
       // A later input may throw before this one is awaited.
@@ -71,7 +71,7 @@ export class Producer {
       if (pending.length === MAX_PENDING) pending = await Promise.all(pending).then(() => []);
     }
     await Promise.all(pending);
-    const ids = await insertDrafts(this.#core, drafts, tx);
+    const ids = await insertNewJobs(this.#core, drafts, tx);
     this.#core.signals.emit("ready", this.#target.queue);
     return ids.map((id) => handleOf(this.#core, id));
   }
@@ -90,15 +90,15 @@ export class Producer {
     });
   }
 
-  #prepare(options: unknown, trace: string | undefined): { drafter: Drafter; tx?: object } {
-    if (options === undefined && !trace) return { drafter: this.#plain };
+  #prepare(options: unknown, trace: string | undefined): { encoder: JobEncoder; tx?: object } {
+    if (options === undefined && !trace) return { encoder: this.#plain };
     const settings = checkOptions(this.#target.label, options, this.#rules) as EnqueueSettings;
-    return { drafter: new Drafter(this.#core, this.#target, { ...settings, trace }), tx: settings.tx };
+    return { encoder: new JobEncoder(this.#core, this.#target, { ...settings, trace }), tx: settings.tx };
   }
 }
 
 /** Stores all of the drafts or none. A negative id is that of a duplicate; `handleOf` reads it. */
-export async function insertDrafts({ store, signals }: Core, drafts: Draft[], tx?: object): Promise<number[]> {
+export async function insertNewJobs({ store, signals }: Core, drafts: NewJob[], tx?: object): Promise<number[]> {
   const pieces = [...chunks(drafts, (draft) => draft)];
   const insert = async (within?: object): Promise<number[]> => {
     const ids: number[][] = [];

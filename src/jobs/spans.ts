@@ -1,5 +1,5 @@
 import type { SpanOptions } from "../platform/tracing.ts";
-import type { Target } from "./draft.ts";
+import type { Target } from "./encoder.ts";
 
 /** A span's name and attributes, after OpenTelemetry's conventions for messaging. They never hold a job's content. */
 export function spanFor(operation: "send" | "process", { queue, task }: Target): SpanOptions {

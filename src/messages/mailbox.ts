@@ -1,15 +1,15 @@
 import { pauseQueue } from "../jobs/admin.ts";
 import type { Core } from "../jobs/core.ts";
-import type { Target } from "../jobs/draft.ts";
+import type { Target } from "../jobs/encoder.ts";
 import type { Job } from "../jobs/handle.ts";
 import { ENQUEUE_RULES, type EnqueueOptions } from "../jobs/options.ts";
 import { Producer } from "../jobs/producer.ts";
-import { clearMessages, countDue, hasUnfinished, receive } from "../store/messages.ts";
+import { clearMessages, countDue, hasUnfinished, receive } from "../store/queries/messages.ts";
 import type { Signal } from "../store/signals.ts";
-import { Alarm } from "../values/alarm.ts";
-import { concerning } from "../values/errors.ts";
-import { type Checked, checkOptions, flag, integer, name, object, signal, text } from "../values/rules.ts";
-import { type Duration, duration } from "../values/time.ts";
+import { Alarm } from "../base/alarm.ts";
+import { prefixError } from "../base/errors.ts";
+import { type Checked, checkOptions, flag, integer, name, object, signal, text } from "../base/rules.ts";
+import { type Duration, duration } from "../base/time.ts";
 import { announce, Delivery, lease, type Message } from "./message.ts";
 
 export interface GetOptions {
@@ -148,7 +148,7 @@ export class Mailbox<T> implements AsyncIterable<Message<T>> {
   ): Promise<{ messages: Message<T>[]; next: number | null }> {
     const core = this.#core;
     if (this.#target.seal) {
-      await core.keyring.newest().catch((error) => Promise.reject(concerning(this.#target.label, error)));
+      await core.keyring.newest().catch((error) => Promise.reject(prefixError(this.#target.label, error)));
     }
     const request = { queue: this.name, count, topic, lease, keys: await core.keyring.ids() };
     while (true) {

@@ -1,18 +1,18 @@
 import { isOpen } from "../db/transactions.ts";
-import { Envelope } from "../jobs/contents.ts";
+import { Envelope } from "../sealing/envelope.ts";
 import type { Core } from "../jobs/core.ts";
-import type { Target } from "../jobs/draft.ts";
+import type { Target } from "../jobs/encoder.ts";
 import { dateOf, jobInfo } from "../jobs/info.ts";
 import type { JobEvent } from "../jobs/listeners.ts";
-import { type Hold, writeHeld } from "../store/attempts.ts";
-import { type Answer, operation, settle } from "../store/exchange.ts";
-import { isInTransaction, type MessageRow } from "../store/messages.ts";
+import { type Hold, writeHeld } from "../store/queries/attempts.ts";
+import { type Answer, operation, settle } from "../store/queries/worker.ts";
+import { isInTransaction, type MessageRow } from "../store/queries/messages.ts";
 import type { JobRow } from "../store/rows.ts";
-import { concerning, hasCode, isBadInput } from "../values/errors.ts";
-import { checkOptions } from "../values/rules.ts";
-import { validate } from "../values/schema.ts";
-import { byteLength } from "../values/text.ts";
-import { type Duration, durationOfAtLeast, type Moment, moment, type When } from "../values/time.ts";
+import { hasCode, isBadInput, prefixError } from "../base/errors.ts";
+import { checkOptions } from "../base/rules.ts";
+import { validate } from "../base/schema.ts";
+import { byteLength } from "../base/text.ts";
+import { type Duration, durationOfAtLeast, type Moment, moment, type When } from "../base/time.ts";
 
 /** Each call answers false, and changes nothing, once this delivery is no longer the current one. */
 export interface Message<T> {
@@ -137,7 +137,7 @@ export class Delivery<T> implements Message<T> {
       this.#row.payload = JSON.parse(sealed);
       return true;
     } catch (error) {
-      throw concerning(this.#target.label, error);
+      throw prefixError(this.#target.label, error);
     }
   }
 

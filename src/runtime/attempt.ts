@@ -1,12 +1,12 @@
-import { Envelope } from "../jobs/contents.ts";
+import { Envelope } from "../sealing/envelope.ts";
 import { DEFAULT_MAX_STALLS, DEFAULT_TIMEOUT } from "../jobs/options.ts";
-import type { Hold } from "../store/attempts.ts";
-import type { ClaimedJob, Extras } from "../store/exchange.ts";
+import type { Hold } from "../store/queries/attempts.ts";
+import type { ClaimedJob, Extras } from "../store/queries/worker.ts";
 import type { JobRow } from "../store/rows.ts";
-import type { Definition } from "../task/definition.ts";
-import { DueqError } from "../values/errors.ts";
-import { describeFailure } from "../values/failure.ts";
-import type { Moment } from "../values/time.ts";
+import type { Definition } from "../tasks/definition.ts";
+import { DueqError } from "../base/errors.ts";
+import { describeFailure } from "../base/failure.ts";
+import type { Moment } from "../base/time.ts";
 
 /** The jobs that one round trip took from one queue. Times are on the clock of `performance.now()`. */
 export interface Claim {

@@ -1,5 +1,5 @@
 import type { Core } from "../jobs/core.ts";
-import type { Registry } from "../task/registry.ts";
+import type { Registry } from "../tasks/registry.ts";
 
 export interface Health {
   /** False while the loop's statements fail or go unanswered. */

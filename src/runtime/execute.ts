@@ -1,18 +1,18 @@
 import type { Tx } from "../db/database.ts";
 import { transaction } from "../db/transactions.ts";
-import { Envelope } from "../jobs/contents.ts";
+import { Envelope } from "../sealing/envelope.ts";
 import { delay } from "../platform/timers.ts";
 import { isTracing } from "../platform/tracing.ts";
-import { loadHeld } from "../store/attempts.ts";
-import { boundIdleTime, settle } from "../store/exchange.ts";
-import { withContext } from "../task/context.ts";
-import { concerning, DueqError, hasCode, isBadInput, isInstance, messageOf, PermanentError } from "../values/errors.ts";
-import { validate } from "../values/schema.ts";
+import { loadHeld } from "../store/queries/attempts.ts";
+import { boundIdleTime, settle } from "../store/queries/worker.ts";
+import { withContext } from "../tasks/context.ts";
+import { DueqError, hasCode, isBadInput, isInstance, messageOf, PermanentError, prefixError } from "../base/errors.ts";
+import { validate } from "../base/schema.ts";
 import { type Attempt, LOST, type Outcome, RELEASE, withError } from "./attempt.ts";
 import { JobContext } from "./job-context.ts";
-import { openJournal, persist, type StoredJournal } from "./journal.ts";
-import { operationOf } from "./outbox.ts";
-import type { Stage } from "./stage.ts";
+import { openJournal, persist, type StoredJournal } from "./steps/journal.ts";
+import { operationOf } from "./outcome-buffer.ts";
+import type { LoopContext } from "./loop-context.ts";
 import { traced } from "./traced.ts";
 
 const COMPLETE = { kind: "complete", result: undefined } as const;
@@ -21,39 +21,39 @@ const BEGIN_PAUSE = 500;
 /** For the same reason, a job that needs a key this process lacks is put off this long. */
 const KEY_PAUSE = 1000;
 
-export function execute(stage: Stage, attempt: Attempt): Promise<void> {
-  return isTracing() ? traced(attempt, () => run(stage, attempt)) : run(stage, attempt);
+export function execute(loop: LoopContext, attempt: Attempt): Promise<void> {
+  return isTracing() ? traced(attempt, () => run(loop, attempt)) : run(loop, attempt);
 }
 
 /** Runs one job from its stored payload to its outcome. A plain job passes with one await, that of its handler. */
-async function run(stage: Stage, attempt: Attempt): Promise<void> {
+async function run(loop: LoopContext, attempt: Attempt): Promise<void> {
   const { definition, extras } = attempt;
   let started = false;
   try {
     if (extras && attempt.stallsLeft <= 0) return attempt.end(stalledTooOften(attempt));
-    const journal = extras?.heavy || extras?.key_id || definition.seal ? await open(stage, attempt) : undefined;
+    const journal = extras?.heavy || extras?.key_id || definition.seal ? await open(loop, attempt) : undefined;
     const plain = !attempt.claim.tagged && !extras;
-    let input = validate(definition.input, plain ? attempt.payload : stage.engine.codec.decode(attempt.payload));
+    let input = validate(definition.input, plain ? attempt.payload : loop.engine.codec.decode(attempt.payload));
     if (input instanceof Promise) input = await input;
     started = true;
-    if (definition.transactional) return attempt.end(await runInTransaction(stage, attempt, input));
-    if (!mayStart(stage, attempt)) return attempt.end(attempt.interruption ?? RELEASE);
-    const result = await withContext(new JobContext(stage, attempt, journal), definition.handler, input);
+    if (definition.transactional) return attempt.end(await runInTransaction(loop, attempt, input));
+    if (!mayStart(loop, attempt)) return attempt.end(attempt.interruption ?? RELEASE);
+    const result = await withContext(new JobContext(loop, attempt, journal), definition.handler, input);
     attempt.returned = true;
     attempt.end(
-      interruptionOf(attempt) ?? (result === undefined ? COMPLETE : await completion(stage, attempt, result)),
+      interruptionOf(attempt) ?? (result === undefined ? COMPLETE : await completion(loop, attempt, result)),
     );
   } catch (thrown) {
     attempt.returned = true;
     if (attempt.outcome) return;
-    if (!started && hasCode(thrown, "missing_key")) return attempt.end(leaveForAnother(stage, attempt, thrown));
+    if (!started && hasCode(thrown, "missing_key")) return attempt.end(leaveForAnother(loop, attempt, thrown));
     attempt.end(attempt.interruption ?? await failure(attempt, thrown, started));
   }
 }
 
 /** Loads what the claim left out, and opens what is sealed. */
-async function open(stage: Stage, attempt: Attempt): Promise<StoredJournal | undefined> {
-  const { engine } = stage;
+async function open(loop: LoopContext, attempt: Attempt): Promise<StoredJournal | undefined> {
+  const { engine } = loop;
   const { id, definition: { queue, task, seal }, extras } = attempt;
   if (extras?.heavy) {
     attempt.row = await persist(attempt, () => loadHeld(engine.store, attempt.hold));
@@ -62,21 +62,21 @@ async function open(stage: Stage, attempt: Attempt): Promise<StoredJournal | und
   const job = { id, queue, task, key_id: extras?.key_id ?? null, payload: attempt.payload };
   const envelope = await Envelope.of(engine.keyring, job, seal);
   attempt.payload = await envelope.open(attempt.payload, "payload");
-  const journal = attempt.row?.steps ? await openJournal(stage, attempt, envelope, attempt.row.steps) : undefined;
+  const journal = attempt.row?.steps ? await openJournal(loop, attempt, envelope, attempt.row.steps) : undefined;
   // Set last: the error for a broken seal says nothing secret, and should be readable without a key.
   attempt.envelope = envelope;
   return journal;
 }
 
 /** The last look before the handler. A rate limit counts on the job starting soon after its claim. */
-function mayStart(stage: Stage, attempt: Attempt): boolean {
+function mayStart(loop: LoopContext, attempt: Attempt): boolean {
   if (attempt.outcome || attempt.interruption) return false;
   if (attempt.definition.limits?.rate_limit && performance.now() > attempt.claim.startBy) {
-    stage.pace.tookLong(performance.now() - attempt.claim.sentAt);
+    loop.prefetch.tookLong(performance.now() - attempt.claim.sentAt);
     return false;
   }
   attempt.began = true;
-  stage.reporter.started(attempt);
+  loop.reporter.started(attempt);
   return true;
 }
 
@@ -86,14 +86,18 @@ function interruptionOf(attempt: Attempt): Outcome | undefined {
   return interruption && (attempt.watchesSignal || interruption.kind === "fail") ? interruption : undefined;
 }
 
-async function completion(stage: Stage, attempt: Attempt, result: unknown): Promise<Outcome & { kind: "complete" }> {
+async function completion(
+  loop: LoopContext,
+  attempt: Attempt,
+  result: unknown,
+): Promise<Outcome & { kind: "complete" }> {
   if (result === undefined) return COMPLETE;
   let json: string;
   try {
-    json = stage.engine.codec.encode(result, "result");
+    json = loop.engine.codec.encode(result, "result");
   } catch (error) {
     // Another run would repeat the handler's effects, and end the same way.
-    throw new Unstorable("", { cause: concerning(attempt.definition.label, error) });
+    throw new Unstorable("", { cause: prefixError(attempt.definition.label, error) });
   }
   return { kind: "complete", result: await attempt.envelope.seal(json, "result") };
 }
@@ -110,20 +114,20 @@ class Rollback {
   }
 }
 
-async function runInTransaction(stage: Stage, attempt: Attempt, input: unknown): Promise<Outcome> {
-  const { store } = stage.engine;
+async function runInTransaction(loop: LoopContext, attempt: Attempt, input: unknown): Promise<Outcome> {
+  const { store } = loop.engine;
   let entered = false;
   const body = async (tx: Tx): Promise<Outcome> => {
     entered = true;
-    if (!mayStart(stage, attempt)) throw new Rollback(attempt.interruption ?? RELEASE);
+    if (!mayStart(loop, attempt)) throw new Rollback(attempt.interruption ?? RELEASE);
     // A handler that hangs must not hold its connection and its locks past the end of the attempt.
-    const context = new JobContext(stage, attempt, undefined, tx);
+    const context = new JobContext(loop, attempt, undefined, tx);
     const result = await Promise.race([withContext(context, attempt.definition.handler, input), attempt.ended()]);
-    const outcome = attempt.outcome ?? interruptionOf(attempt) ?? await completion(stage, attempt, result);
+    const outcome = attempt.outcome ?? interruptionOf(attempt) ?? await completion(loop, attempt, result);
     if (outcome.kind !== "complete" || attempt.outcome) throw new Rollback(outcome);
     attempt.committing = true;
-    await boundIdleTime(store, tx, stage.plan.lease);
-    const [refused] = await settle(store, [operationOf([attempt], outcome, stage.engine.signals.notify)], tx);
+    await boundIdleTime(store, tx, loop.plan.lease);
+    const [refused] = await settle(store, [operationOf([attempt], outcome, loop.engine.signals.notify)], tx);
     if ((refused as number[]).length > 0) throw new Rollback(LOST);
     return { kind: "committed", result: outcome.result };
   };
@@ -132,7 +136,7 @@ async function runInTransaction(stage: Stage, attempt: Attempt, input: unknown):
   } catch (thrown) {
     if (isInstance(thrown, Rollback)) return thrown.outcome;
     if (entered) throw thrown;
-    stage.engine.logger.warn(`${attempt.definition.label}: its transaction could not begin. ${messageOf(thrown)}`);
+    loop.engine.logger.warn(`${attempt.definition.label}: its transaction could not begin. ${messageOf(thrown)}`);
     await delay(BEGIN_PAUSE, attempt.signal);
     // The handler never ran, so the job owes nothing.
     return RELEASE;
@@ -147,7 +151,7 @@ async function failure(attempt: Attempt, thrown: unknown, started: boolean): Pro
   return { kind: "fail", error: await attempt.envelope.sealError(cause), cause, ...(final && { final }) };
 }
 
-function leaveForAnother({ engine }: Stage, { id, definition }: Attempt, { message }: DueqError): Outcome {
+function leaveForAnother({ engine }: LoopContext, { id, definition }: Attempt, { message }: DueqError): Outcome {
   engine.logger.warn(`${definition.label}: job ${id} waits for a worker that can open its children. ${message}`);
   return { kind: "postpone", until: KEY_PAUSE, children: [] };
 }

@@ -1,17 +1,17 @@
 import type { Tx } from "../db/database.ts";
-import { writeHeld } from "../store/attempts.ts";
-import type { Context } from "../task/context.ts";
-import { Steps } from "../task/steps.ts";
-import { definitionOf } from "../task/task.ts";
-import { DueqError, hasCode, messageOf } from "../values/errors.ts";
-import { moment } from "../values/time.ts";
+import { writeHeld } from "../store/queries/attempts.ts";
+import type { Context } from "../tasks/context.ts";
+import { Steps } from "../tasks/steps/steps.ts";
+import { definitionOf } from "../tasks/task.ts";
+import { DueqError, hasCode, messageOf } from "../base/errors.ts";
+import { moment } from "../base/time.ts";
 import type { Attempt } from "./attempt.ts";
-import { StoredJournal } from "./journal.ts";
-import type { Stage } from "./stage.ts";
+import { StoredJournal } from "./steps/journal.ts";
+import type { LoopContext } from "./loop-context.ts";
 
 /** What a handler is given. Its functions are getters, so they can be destructured and cost nothing until used. */
 export class JobContext implements Context {
-  readonly #stage: Stage;
+  readonly #loop: LoopContext;
   readonly #attempt: Attempt;
   readonly #journal: StoredJournal | undefined;
   readonly #tx: Tx | undefined;
@@ -19,8 +19,8 @@ export class JobContext implements Context {
   #progress: Promise<void> | undefined;
   #latest: string | undefined;
 
-  constructor(stage: Stage, attempt: Attempt, journal: StoredJournal | undefined, tx?: Tx) {
-    this.#stage = stage;
+  constructor(loop: LoopContext, attempt: Attempt, journal: StoredJournal | undefined, tx?: Tx) {
+    this.#loop = loop;
     this.#attempt = attempt;
     this.#journal = journal;
     this.#tx = tx;
@@ -46,7 +46,7 @@ export class JobContext implements Context {
   get progress(): Context["progress"] {
     return async (value) => {
       const queued = this.#latest !== undefined;
-      this.#latest = this.#stage.engine.codec.encode(value, "progress");
+      this.#latest = this.#loop.engine.codec.encode(value, "progress");
       // Calls that are not awaited land in order, and those made during one write share the next.
       if (!queued) this.#progress = Promise.resolve(this.#progress).then(() => this.#writeProgress());
       await this.#progress;
@@ -83,8 +83,8 @@ export class JobContext implements Context {
       throw new DueqError("invalid_step", message);
     }
     return this.#steps ??= new Steps(
-      this.#stage.engine,
-      this.#journal ?? new StoredJournal(this.#stage, this.#attempt),
+      this.#loop.engine,
+      this.#journal ?? new StoredJournal(this.#loop, this.#attempt),
     );
   }
 
@@ -92,7 +92,7 @@ export class JobContext implements Context {
   async #writeProgress(): Promise<void> {
     const json = this.#latest!;
     this.#latest = undefined;
-    const { store, logger } = this.#stage.engine;
+    const { store, logger } = this.#loop.engine;
     const { hold, envelope, row } = this.#attempt;
     try {
       const stored = await envelope.seal(json, "progress");

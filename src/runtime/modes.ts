@@ -1,12 +1,12 @@
 // The two ways to start the loop. The serverless handler is a drain behind HTTP.
-import { messageOf } from "../values/errors.ts";
-import { checkOptions, signal } from "../values/rules.ts";
-import { type Duration, duration } from "../values/time.ts";
+import { messageOf } from "../base/errors.ts";
+import { checkOptions, signal } from "../base/rules.ts";
+import { type Duration, duration } from "../base/time.ts";
 import type { Engine, Health, Loop } from "./engine.ts";
-import { DEFAULT_PLAN, DRAIN_RULES, RUN_RULES } from "./options.ts";
-import { rosterOf } from "./roster.ts";
+import { DEFAULT_SETTINGS, DRAIN_RULES, RUN_RULES } from "./options.ts";
+import { workerTasksOf } from "./worker-tasks.ts";
 import { type DrainReport, Runtime } from "./runtime.ts";
-import { Timetable } from "./timetable.ts";
+import { Deadlines } from "./deadlines.ts";
 
 export interface Worker {
   /**
@@ -24,8 +24,8 @@ export const DEFAULT_GRACE = 10_000;
 /** Resolves once the worker is connected and listening. From then on it outlasts any outage. */
 export async function work(engine: Engine, options: unknown): Promise<Worker> {
   const { signal: abort, ...settings } = checkOptions("work", options, { ...RUN_RULES, signal });
-  const plan = { ...DEFAULT_PLAN, ...settings };
-  const runtime = new Runtime(engine, plan, new Timetable(), await rosterOf(engine, plan));
+  const plan = { ...DEFAULT_SETTINGS, ...settings };
+  const runtime = new Runtime(engine, plan, new Deadlines(), await workerTasksOf(engine, plan));
   const { store, signals } = engine;
   await store.connection();
   const listening = signals.listen(runtime.signal);
@@ -49,13 +49,13 @@ export async function work(engine: Engine, options: unknown): Promise<Worker> {
 
 export async function drain(engine: Engine, options: unknown): Promise<DrainReport> {
   const { budget, signal: abort, ...settings } = checkOptions("drain", options, { ...DRAIN_RULES, signal });
-  const plan = { ...DEFAULT_PLAN, ...settings, until_idle: true };
-  const timetable = new Timetable(budget);
+  const plan = { ...DEFAULT_SETTINGS, ...settings, until_idle: true };
+  const deadlines = new Deadlines(budget);
   return await (await engine.store.connection()).session(async () => {
-    const roster = await rosterOf(engine, plan);
+    const workerTasks = await workerTasksOf(engine, plan);
     await engine.store.open();
-    timetable.allowForSlowStart();
-    const runtime = new Runtime(engine, plan, timetable, roster);
+    deadlines.allowForSlowStart();
+    const runtime = new Runtime(engine, plan, deadlines, workerTasks);
     return await run(engine, runtime, abort).finally(engine.signals.hear(runtime.signal));
   });
 }

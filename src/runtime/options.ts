@@ -1,5 +1,5 @@
-import { flag, integer, listOf, name } from "../values/rules.ts";
-import { type Duration, durationOfAtLeast } from "../values/time.ts";
+import { flag, integer, listOf, name } from "../base/rules.ts";
+import { type Duration, durationOfAtLeast } from "../base/time.ts";
 
 export interface RunOptions {
   /** Handlers that run at once in this process. Default 10. */
@@ -32,7 +32,7 @@ export const RUN_RULES = {
 export const DRAIN_RULES = { ...RUN_RULES, budget: durationOfAtLeast("1ms"), max_jobs: integer(1) };
 
 /** Checked options, in milliseconds. */
-export interface Plan {
+export interface WorkerSettings {
   concurrency: number;
   queues?: string[];
   lease: number;
@@ -43,7 +43,7 @@ export interface Plan {
   until_idle: boolean;
 }
 
-export const DEFAULT_PLAN: Plan = {
+export const DEFAULT_SETTINGS: WorkerSettings = {
   concurrency: 10,
   lease: 20_000,
   poll: 2000,

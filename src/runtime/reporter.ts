@@ -1,8 +1,8 @@
 import { jobInfo } from "../jobs/info.ts";
 import { guard, type JobEvent } from "../jobs/listeners.ts";
 import type { JobRow } from "../store/rows.ts";
-import { isInstance, messageOf } from "../values/errors.ts";
-import { clip } from "../values/text.ts";
+import { isInstance, messageOf } from "../base/errors.ts";
+import { clip } from "../base/text.ts";
 import type { Attempt } from "./attempt.ts";
 import type { Engine } from "./engine.ts";
 

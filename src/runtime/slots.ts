@@ -1,8 +1,8 @@
-import { DueqError } from "../values/errors.ts";
+import { DueqError } from "../base/errors.ts";
 import { type Attempt, type Outcome, RELEASE, withError } from "./attempt.ts";
 import { execute } from "./execute.ts";
-import type { Outbox } from "./outbox.ts";
-import type { Stage } from "./stage.ts";
+import type { OutcomeBuffer } from "./outcome-buffer.ts";
+import type { LoopContext } from "./loop-context.ts";
 
 /** A job that has waited this many milliseconds for a slot goes back, for another worker to take. */
 const PATIENCE = 100;
@@ -16,8 +16,8 @@ export class Slots {
   started = 0;
   /** The last job to arrive had stalled, so the next may have too. */
   narrow = false;
-  readonly #stage: Stage;
-  readonly #outbox: Outbox;
+  readonly #loop: LoopContext;
+  readonly #outcomes: OutcomeBuffer;
   #waiting: Attempt[] = [];
   #next = 0;
   /** A job that has stalled, and so may kill the process. It is kept apart from others. */
@@ -25,9 +25,9 @@ export class Slots {
   #deadline = Infinity;
   #interrupted = false;
 
-  constructor(stage: Stage, outbox: Outbox) {
-    this.#stage = stage;
-    this.#outbox = outbox;
+  constructor(loop: LoopContext, outcomes: OutcomeBuffer) {
+    this.#loop = loop;
+    this.#outcomes = outcomes;
   }
 
   get waiting(): number {
@@ -46,7 +46,7 @@ export class Slots {
     return [...this.running, ...this.#waiting.slice(this.#next)].filter((attempt) => !attempt.outcome);
   }
 
-  /** When `tend` next has something to do. */
+  /** When `tick` next has something to do. */
   get wakeAt(): number {
     const first = this.#waiting[this.#next];
     const suspect = this.#suspect;
@@ -54,7 +54,7 @@ export class Slots {
       this.#deadline,
       first && first !== suspect ? first.claim.receivedAt + PATIENCE : Infinity,
       suspect?.startedAt && suspect.stallsLeft > 1 ? suspect.startedAt + HEAD_START : Infinity,
-      this.#interrupted ? Infinity : this.#stage.timetable.interruptAt,
+      this.#interrupted ? Infinity : this.#loop.deadlines.interruptAt,
     );
   }
 
@@ -70,26 +70,26 @@ export class Slots {
 
   /** Every attempt calls this as it ends. */
   readonly ended = (attempt: Attempt): void => {
-    if (this.running.delete(attempt)) this.#stage.pace.ran(performance.now() - attempt.startedAt);
+    if (this.running.delete(attempt)) this.#loop.prefetch.ran(performance.now() - attempt.startedAt);
     if (attempt === this.#suspect) this.#suspect = undefined;
-    this.#outbox.add(attempt);
-    this.#stage.wake();
+    this.#outcomes.add(attempt);
+    this.#loop.wake();
   };
 
   /** Applies deadlines, then starts what it can. Says whether it started anything. */
-  tend(now: number): boolean {
-    const { timetable } = this.#stage;
+  tick(now: number): boolean {
+    const { deadlines } = this.#loop;
     const suspect = this.#suspect;
-    if (now >= timetable.interruptAt && !this.#interrupted) this.#interruptAll(now);
+    if (now >= deadlines.interruptAt && !this.#interrupted) this.#interruptAll(now);
     if (now >= this.#deadline) this.#applyDeadlines(now);
     if (suspect?.startedAt && suspect.stallsLeft > 1 && now >= suspect.startedAt + HEAD_START) {
       this.#suspect = undefined;
     }
     const before = this.started;
-    if (now < timetable.closeAt) this.#fill(now);
+    if (now < deadlines.closeAt) this.#fill(now);
     const first = this.#waiting[this.#next];
-    if (first && (now >= timetable.closeAt || (first !== suspect && now >= first.claim.receivedAt + PATIENCE))) {
-      this.#stage.pace.forget();
+    if (first && (now >= deadlines.closeAt || (first !== suspect && now >= first.claim.receivedAt + PATIENCE))) {
+      this.#loop.prefetch.forget();
       for (const attempt of this.#waiting.splice(this.#next)) attempt.end(RELEASE);
     }
     return this.started > before;
@@ -97,16 +97,16 @@ export class Slots {
 
   /** Signals a handler, and ends its attempt with `outcome` soon after even if it does not stop. */
   interrupt(attempt: Attempt, reason: DueqError, outcome: Outcome, now: number): void {
-    attempt.interrupt(reason, outcome, now + this.#stage.timetable.windDown);
+    attempt.interrupt(reason, outcome, now + this.#loop.deadlines.abortGraceMs);
     this.#deadline = Math.min(this.#deadline, attempt.deadline);
   }
 
   #fill(now: number): void {
-    const { concurrency, lease } = this.#stage.plan;
+    const { concurrency, lease } = this.#loop.plan;
     while (this.running.size < concurrency && this.#next < this.#waiting.length) {
       const attempt = this.#waiting[this.#next]!;
       // Outcomes that are not yet recorded would die with the process.
-      if (attempt === this.#suspect && (!this.#outbox.empty || (attempt.stallsLeft === 1 && this.running.size > 0))) {
+      if (attempt === this.#suspect && (!this.#outcomes.empty || (attempt.stallsLeft === 1 && this.running.size > 0))) {
         return;
       }
       this.#next++;
@@ -118,7 +118,7 @@ export class Slots {
       if (attempt.deadline < this.#deadline) this.#deadline = attempt.deadline;
       this.running.add(attempt);
       this.started++;
-      void execute(this.#stage, attempt);
+      void execute(this.#loop, attempt);
     }
   }
 
@@ -140,7 +140,7 @@ export class Slots {
     const reason = new DueqError("interrupted", "The worker is stopping, or the drain's budget is ending.");
     const message = "The job did not finish within a whole budget. Raise the budget, or split the task into steps.";
     for (const attempt of this.running) {
-      const stuck = !attempt.advanced && this.#stage.timetable.hadWholeBudget(attempt.startedAt, attempt.claim.first);
+      const stuck = !attempt.advanced && this.#loop.deadlines.hadWholeBudget(attempt.startedAt, attempt.claim.first);
       this.interrupt(attempt, reason, stuck ? withError("stall", new DueqError("stalled", message)) : RELEASE, now);
     }
   }

@@ -1,6 +1,6 @@
 import { spanFor } from "../jobs/spans.ts";
 import { inSpan } from "../platform/tracing.ts";
-import { describeFailure } from "../values/failure.ts";
+import { describeFailure } from "../base/failure.ts";
 import type { Attempt } from "./attempt.ts";
 
 /** Runs an attempt in a span that goes on from the enqueue's. It lasts until the attempt ends, not until `run` does. */

@@ -1,5 +1,5 @@
-import type { Failure } from "../values/failure.ts";
-import { asJson } from "./migrations/001/header.ts";
+import type { Failure } from "../base/failure.ts";
+import { asJson } from "./sql/header.ts";
 
 export const STATES = ["scheduled", "ready", "running", "completed", "failed", "cancelled"] as const;
 export type State = (typeof STATES)[number];

@@ -1,8 +1,8 @@
 import type { Unlisten } from "../db/database.ts";
 import { after, type Timer } from "../platform/timers.ts";
 import { requestScoped } from "../platform/runtime.ts";
-import { messageOf } from "../values/errors.ts";
-import type { Logger } from "../values/logger.ts";
+import { messageOf } from "../base/errors.ts";
+import type { Logger } from "../base/logger.ts";
 import type { Store } from "./store.ts";
 
 /**

@@ -5,11 +5,11 @@ import { sqlState } from "../db/errors.ts";
 import { quoteIdentifier } from "../db/identifier.ts";
 import { executorOf } from "../db/transactions.ts";
 import type { Environment } from "../platform/environment.ts";
-import { DueqError } from "../values/errors.ts";
-import type { Logger } from "../values/logger.ts";
-import { once } from "../values/once.ts";
-import { show } from "../values/text.ts";
-import { installedVersion, isCurrent, SCHEMA_VERSION } from "./version.ts";
+import type { Logger } from "../base/logger.ts";
+import { once } from "../base/once.ts";
+import { requestScoped } from "../platform/runtime.ts";
+import { buildIndexesInBackground, ensureSchema, lacksIndexes } from "./schema/install.ts";
+import { isUsable, readSchemaState } from "./schema/version.ts";
 
 export interface StoreOptions extends Source {
   schema: string;
@@ -20,8 +20,10 @@ export type Params = (string | null)[];
 
 const DEADLOCK = "40P01";
 const SERIALIZATION_FAILURE = "40001";
+/** No such function, column or table. */
+const UNKNOWN_NAME = ["42883", "42703", "42P01"];
 
-/** One schema in one database, connected and migrated on first use. The files beside this one are its operations. */
+/** One schema in one database, connected and migrated on first use. Its operations are in queries/. */
 export class Store {
   readonly schema: string;
   /** The schema's name as it is written in SQL. */
@@ -32,6 +34,7 @@ export class Store {
   #open!: () => Promise<Database>;
   #connecting: Promise<Database> | undefined;
   #database: Database | undefined;
+  #closing!: AbortController;
   #closed = false;
 
   constructor(options: StoreOptions, environment: Environment, logger: Logger) {
@@ -39,7 +42,7 @@ export class Store {
     this.at = quoteIdentifier(options.schema);
     this.#environment = environment;
     this.#logger = logger;
-    this.#aim(options, options.migrate);
+    this.#useSource(options, options.migrate);
   }
 
   /** The database, whatever the state of the schema. */
@@ -72,6 +75,7 @@ export class Store {
         return await database.value(text, params, timeout);
       } catch (error) {
         const state = sqlState(error);
+        if (UNKNOWN_NAME.includes(state!)) await this.#assertAdmitted(database);
         if ((state !== DEADLOCK && state !== SERIALIZATION_FAILURE) || tries === 5) throw error;
       }
     }
@@ -80,6 +84,7 @@ export class Store {
   async close(): Promise<void> {
     if (this.#closed) return;
     this.#closed = true;
+    this.#closing.abort();
     await (await this.#connecting?.catch(() => undefined))?.close();
   }
 
@@ -88,29 +93,27 @@ export class Store {
     const closing = this.close();
     this.#connecting = this.#database = undefined;
     this.#closed = false;
-    this.#aim({ url }, true);
+    this.#useSource({ url }, true);
     await closing;
   }
 
-  #aim(source: Source, migrate: boolean): void {
+  /** A missing function or column may mean that the schema has been upgraded past this code. If so, it throws that. */
+  async #assertAdmitted(database: Database): Promise<void> {
+    const state = await readSchemaState(database, this.schema).catch(() => undefined);
+    if (state) isUsable(state, this.schema);
+  }
+
+  #useSource(source: Source, migrate: boolean): void {
+    const closing = this.#closing = new AbortController();
     this.#connect = once(() => this.#connecting = connect(source, this.#environment, this.#logger));
     this.#open = once(async () => {
       const database = await this.connection();
-      await ensureSchema(database, this.schema, migrate);
+      const state = await ensureSchema(database, this.schema, migrate);
+      // In workerd nothing may outlive its request, so there the indexes wait for "dueq migrate".
+      if (migrate && lacksIndexes(state) && !requestScoped) {
+        void buildIndexesInBackground(database, this.schema, this.#logger, closing.signal);
+      }
       return this.#database = database;
     });
   }
-}
-
-/** One round trip and no DDL when the schema is current. Otherwise it migrates, if it may. */
-export async function ensureSchema(database: Database, schema: string, mayMigrate: boolean): Promise<void> {
-  const version = await installedVersion(database, schema);
-  if (isCurrent(version, schema)) return;
-  if (!mayMigrate) {
-    const message = `The schema ${show(schema)} is at version ${version}, and this dueq needs ${SCHEMA_VERSION}. ` +
-      'The migrate option is off, so run "dueq migrate".';
-    throw new DueqError("schema_missing", message);
-  }
-  const { applyMigrations } = await import("./migrate.ts");
-  await applyMigrations(database, schema);
 }

@@ -4,7 +4,7 @@ import { test } from "node:test";
 import fc from "fast-check";
 import { decodeText } from "../../src/cli/encoding.ts";
 import { type Format, readRecords } from "../../src/cli/records.ts";
-import { parseJson } from "../../src/values/json.ts";
+import { parseJson } from "../../src/codec/json.ts";
 import { refusal } from "../support/harness.ts";
 
 const SEEDED = { seed: 8, numRuns: 300 };

@@ -5,7 +5,7 @@ import knex from "knex";
 import { CamelCasePlugin, Kysely, ParseJSONResultsPlugin, PostgresDialect } from "kysely";
 import pg from "pg";
 import postgres from "postgres";
-import { generateKey } from "../../src/values/seal.ts";
+import { generateKey } from "../../src/sealing/crypto.ts";
 import { dbTest, type Fixture, gate, refusal, serverTest, until, url } from "../support/harness.ts";
 
 interface Library {

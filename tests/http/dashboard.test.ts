@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { Hono } from "hono";
 import { PermanentError } from "../../mod.ts";
-import { generateKey } from "../../src/values/seal.ts";
+import { generateKey } from "../../src/sealing/crypto.ts";
 import { dbTest } from "../support/harness.ts";
 
 const ORIGIN = "http://localhost";

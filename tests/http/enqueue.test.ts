@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import * as v from "valibot";
-import { generateKey } from "../../src/values/seal.ts";
+import { generateKey } from "../../src/sealing/crypto.ts";
 import { dbTest } from "../support/harness.ts";
 import { client, SECRET } from "../support/http.ts";
 

@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import fc from "fast-check";
 import * as v from "valibot";
-import { MAX_HTTP_JOBS } from "../../src/http/enqueue.ts";
-import { JOB_OPTIONS, JOB_QUERY } from "../../src/http/shapes.ts";
-import { MAX_HTTP_BODY, MAX_NAME, MAX_NESTING, MAX_PAYLOAD } from "../../src/values/limits.ts";
+import { MAX_HTTP_JOBS } from "../../src/http/routes/enqueue.ts";
+import { JOB_OPTIONS, JOB_QUERY } from "../../src/http/openapi/shapes.ts";
+import { MAX_HTTP_BODY, MAX_NAME, MAX_NESTING, MAX_PAYLOAD } from "../../src/base/limits.ts";
 import { dbTest } from "../support/harness.ts";
 import { client, SECRET } from "../support/http.ts";
 

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import process from "node:process";
 import { test } from "node:test";
-import { remainingBudget } from "../../src/http/lambda.ts";
+import { remainingBudget } from "../../src/http/adapters/lambda.ts";
 import { defaultBudget } from "../../src/platform/hosting.ts";
 import { aborted, dbTest, gate, until } from "../support/harness.ts";
 import { client, SECRET } from "../support/http.ts";

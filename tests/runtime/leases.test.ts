@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { engineOf } from "../../src/client.ts";
-import { operation, settle, sweep } from "../../src/store/exchange.ts";
+import { operation, settle, sweep } from "../../src/store/queries/worker.ts";
 import { behindProxy, CLEAN, ending, holdOpen, story } from "../support/faults.ts";
 import { aborted, citus, dbTest, gate, serverTest, sleep, until } from "../support/harness.ts";
 
@@ -127,7 +127,8 @@ serverTest("eight connections prune and recover at once, in bounded batches", as
   await sql("update dueq.jobs set state = 'completed', finished_at = '2000-01-01', wake_at = '2000-01-01'");
   await sql(`update dueq.jobs ${EXPIRE}, finished_at = null where id % 6 = 0`);
   // Plain SQL, because the store would quietly repeat a statement that met a deadlock.
-  const once = async () => (await sql("select dueq.sweep($1::text::jsonb)", [JSON.stringify(SWEEP)]))[0].sweep;
+  const once = async () =>
+    (await sql("select dueq.run_maintenance($1::text::jsonb)", [JSON.stringify(SWEEP)]))[0].run_maintenance;
   const count = async () => (await sql("select count(*)::int from dueq.jobs"))[0].count;
   const first = await once();
   assert.deepEqual([first.more, first.stalled.length, await count()], [true, 1000, 13_200 - 5000]);

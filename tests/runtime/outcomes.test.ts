@@ -48,7 +48,7 @@ for (const mishap of ["drop", "lose answer"] as const) {
 serverTest("the jobs of a claim whose answer was lost come back at no cost", async (fixture) => {
   const { proxy, dueq } = await behindProxy(fixture);
   const jobs = await dueq.task({ name: "claimed" }, (_: number) => {}).many([1, 2, 3]);
-  const struck = proxy.ambush(/\.exchange\(/, "lose answer");
+  const struck = proxy.ambush(/\.record_and_claim\(/, "lose answer");
   await dueq.work(UNAIDED);
   await struck;
   for (const { id } of jobs) assert.deepEqual(await ending(fixture.dueq.job(id)), CLEAN);

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { context, SpanKind, SpanStatusCode, trace } from "@opentelemetry/api";
 import { AsyncLocalStorageContextManager } from "@opentelemetry/context-async-hooks";
 import { BasicTracerProvider, InMemorySpanExporter, SimpleSpanProcessor } from "@opentelemetry/sdk-trace-base";
-import { generateKey } from "../../src/values/seal.ts";
+import { generateKey } from "../../src/sealing/crypto.ts";
 import { dbTest, until } from "../support/harness.ts";
 
 function startSdk(defer) {

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { grantSql } from "../../src/store/grants.ts";
-import { generateKey } from "../../src/values/seal.ts";
+import { grantSql } from "../../src/store/schema/grants.ts";
+import { generateKey } from "../../src/sealing/crypto.ts";
 import { refusal, serverTest } from "../support/harness.ts";
 import { login } from "../support/roles.ts";
 

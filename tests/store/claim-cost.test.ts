@@ -1,12 +1,12 @@
 // The claim's plan and its buffer counts. Times belong to the benchmark.
 import assert from "node:assert/strict";
-import { queueSpec } from "../../src/store/exchange.ts";
+import { queueSpec } from "../../src/store/queries/worker.ts";
 import { citus, type Fixture, serverTest } from "../support/harness.ts";
 
 const BACKLOG = 50_000;
 const skip = citus && "the statements run on other nodes";
 const TERMS = JSON.stringify({ token: 1, lease: 20_000, keys: "{}", slack: 0 });
-const CLAIM = "select dueq.exchange('[]', $1::text::jsonb, 10, $2::text::jsonb) as answer";
+const CLAIM = "select dueq.record_and_claim('[]', $1::text::jsonb, 10, $2::text::jsonb) as answer";
 const COUNTERS =
   `select relname, pg_stat_get_xact_numscans(oid)::int as scans, pg_stat_get_xact_blocks_fetched(oid)::int as buffers
   from pg_class where relnamespace = $1::text::regnamespace and relname like 'jobs%'`;

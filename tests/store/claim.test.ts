@@ -1,7 +1,7 @@
 // Large claims, which pass over the rows of other claims and say where they ended.
 import assert from "node:assert/strict";
 import { engineOf } from "../../src/client.ts";
-import { exchange, queueSpec } from "../../src/store/exchange.ts";
+import { exchange, queueSpec } from "../../src/store/queries/worker.ts";
 import { holdOpen } from "../support/faults.ts";
 import { type Fixture, serverTest } from "../support/harness.ts";
 

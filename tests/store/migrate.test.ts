@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import postgres from "postgres";
 import { quoteIdentifier } from "../../src/db/identifier.ts";
-import { SCHEMA_VERSION } from "../../src/store/version.ts";
+import { SCHEMA_VERSION } from "../../src/store/schema/version.ts";
 import { citus, dbTest, refusal, serverTest, url } from "../support/harness.ts";
 
 dbTest("the schema installs under any name", async ({ open, sql, schema: unique, defer }) => {
@@ -44,5 +44,5 @@ serverTest("a current schema costs one query, and no DDL", async ({ dueq, open, 
   defer(() => sql.end());
   await open({ sql }).migrate();
   assert.equal(statements.length, 1);
-  assert.match(statements[0], /^select max\(version\)/);
+  assert.match(statements[0], /^select .* from "\w+".migrations$/s);
 });

@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { engineOf } from "../../src/client.ts";
 import { searchJobs } from "../../src/jobs/admin.ts";
-import { grant } from "../../src/store/grants.ts";
-import { activity, failureGroups, mostLate } from "../../src/store/insights.ts";
+import { grant } from "../../src/store/schema/grants.ts";
+import { activity, failureGroups, mostLate } from "../../src/store/queries/insights.ts";
 import { serverTest } from "../support/harness.ts";
 
 serverTest("in a large table small groups are exact and found, and estimates are marked", async (fixture) => {

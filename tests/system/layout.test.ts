@@ -4,7 +4,8 @@ import { dirname, join } from "node:path";
 import { test } from "node:test";
 
 /** From the top. "src" stands for the files directly in it, which wire the parts together. */
-const LAYERS = "cli src http runtime task messages events schedule jobs store db values platform".split(" ");
+const LAYERS = "cli testing src http runtime tasks messages events schedules jobs sealing store db codec base platform"
+  .split(" ");
 
 /** Each source file's relative imports, those of types and the dynamic ones included. */
 const imports = new Map(

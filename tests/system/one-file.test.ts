@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { copyFileSync } from "node:fs";
 import { join } from "node:path";
-import { generateKey } from "../../src/values/seal.ts";
+import { generateKey } from "../../src/sealing/crypto.ts";
 import { serverTest, url } from "../support/harness.ts";
 import { client, SECRET } from "../support/http.ts";
 import { noPgbouncer, startPgbouncer } from "../support/pgbouncer.ts";

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { generateKey } from "../../src/values/seal.ts";
+import { generateKey } from "../../src/sealing/crypto.ts";
 import { aborted, type Fixture, gate, refusal, serverTest, until, url as direct } from "../support/harness.ts";
 import { client, eventsOf, SECRET } from "../support/http.ts";
 import { noPgbouncer, startPgbouncer } from "../support/pgbouncer.ts";

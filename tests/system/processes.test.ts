@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { SCHEMA_VERSION } from "../../src/store/version.ts";
+import { SCHEMA_VERSION } from "../../src/store/schema/version.ts";
 import { CLEAN, HANDED_BACK, story } from "../support/faults.ts";
 import { type Fixture, serverTest, until, url } from "../support/harness.ts";
 import type { Runtime } from "../support/process.ts";

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { defineSampleTasks, EVERY_TAG, SAMPLE_FILE, SAMPLE_KEY } from "../../scripts/snapshots/sample.ts";
 import { engineOf } from "../../src/client.ts";
-import { initial } from "../../src/store/migrations/001/mod.ts";
+import { tables } from "../../src/store/schema/migrations/001.ts";
 import { type Fixture, serverTest } from "../support/harness.ts";
 
 const sample = readFileSync(SAMPLE_FILE, "utf8").trim().split("\n").map((line) => JSON.parse(line));
@@ -12,7 +12,7 @@ const sample = readFileSync(SAMPLE_FILE, "utf8").trim().split("\n").map((line) =
 async function restore({ open, schema }: Fixture) {
   const dueq = open({ keys: [SAMPLE_KEY] });
   await (await engineOf(dueq).store.connection()).transaction(async (tx) => {
-    await tx.query(`create schema ${schema}; ${initial.replaceAll("@schema@", schema)}`);
+    await tx.query(`create schema ${schema}; ${tables.replaceAll("@schema@", schema)}`);
     await tx.query(`insert into ${schema}.migrations values (1)`);
     for (const { table, row } of sample) {
       const columns = Object.keys(row).map((column) => `"${column}"`);

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { freePort } from "../../scripts/postgres.ts";
-import { MAX_HTTP_BODY } from "../../src/values/limits.ts";
+import { MAX_HTTP_BODY } from "../../src/base/limits.ts";
 import { type Fixture, serverTest, sleep, until, url } from "../support/harness.ts";
 import { client, eventsOf, SECRET } from "../support/http.ts";
 import { start } from "../support/process.ts";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { build } from "esbuild";
-import { generateKey } from "../../src/values/seal.ts";
+import { generateKey } from "../../src/sealing/crypto.ts";
 import { type Fixture, serverTest, until, url } from "../support/harness.ts";
 import { client, eventsOf, SECRET } from "../support/http.ts";
 import { noPgbouncer, startPgbouncer } from "../support/pgbouncer.ts";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Dueq, taskOf } from "../../mod.ts";
-import { sandbox } from "../../src/testing.ts";
+import { sandbox } from "../../src/testing/mod.ts";
 import { embedded, refusal, serverTest } from "../support/harness.ts";
 
 const START = "2030-01-01T00:00:00Z";

@@ -1,10 +1,9 @@
 import { SCRIPT } from "../../http/dashboard/script.ts";
 import { STYLE } from "../../http/dashboard/style.ts";
-import { buildBundle } from "../../platform/bundle/build.ts";
-import { kindOf, replaceFile } from "../../platform/files.ts";
-import { initial } from "../../store/migrations/001/mod.ts";
-import { messageOf } from "../../values/errors.ts";
-import { show } from "../../values/text.ts";
+import { buildBundle } from "../bundle/build.ts";
+import { kindOf, replaceFile } from "../files.ts";
+import { messageOf } from "../../base/errors.ts";
+import { describeValue } from "../../base/text.ts";
 import { type Command, command } from "../command.ts";
 import { dashed, list, toggle, usageError, word } from "../flags.ts";
 import { findTaskFiles } from "../task-files.ts";
@@ -12,7 +11,6 @@ import { findTaskFiles } from "../task-files.ts";
 const TEXTS = {
   "src/http/dashboard/script": { SCRIPT },
   "src/http/dashboard/style": { STYLE },
-  "src/store/migrations/001/mod": { initial: initial.replace(/^ *--.*\n/gm, "") },
 };
 
 export const bundle: Command = command({
@@ -25,7 +23,9 @@ export const bundle: Command = command({
   async run({ options: { out = "app.js", external = [], no_minify }, common, answer }): Promise<void> {
     const unused = ["url", "schema", "no_tasks"].find((flag) => flag in common);
     if (unused) throw usageError(`${dashed(unused)} is not kept in a bundle. Give it to the bundle when you run it.`);
-    if (kindOf(out) === "directory") throw usageError(`--out must name a file, and ${show(out)} is a directory.`);
+    if (kindOf(out) === "directory") {
+      throw usageError(`--out must name a file, and ${describeValue(out)} is a directory.`);
+    }
     const files = findTaskFiles(common.tasks);
     const contents = await buildBundle({ files, out, external, minify: !no_minify, texts: no_minify ? {} : TEXTS })
       .catch((error) => {

@@ -1,5 +1,5 @@
-import { examine } from "../../runtime/doctor.ts";
-import { duration } from "../../values/time.ts";
+import { examine } from "../doctor.ts";
+import { duration } from "../../base/time.ts";
 import { type Command, command, EXIT } from "../command.ts";
 import { word } from "../flags.ts";
 import { columns } from "../text.ts";

@@ -1,12 +1,12 @@
-import { Drafter, type Target } from "../../jobs/draft.ts";
+import { JobEncoder, type Target } from "../../jobs/encoder.ts";
 import { ENQUEUE_RULES, type EnqueueSettings } from "../../jobs/options.ts";
-import { handleOf, insertDrafts } from "../../jobs/producer.ts";
-import { withProgress } from "../../platform/terminal.ts";
+import { handleOf, insertNewJobs } from "../../jobs/producer.ts";
+import { withProgress } from "../terminal.ts";
 import type { Engine } from "../../runtime/engine.ts";
-import type { Draft } from "../../store/enqueue.ts";
-import { concerning } from "../../values/errors.ts";
-import { parseJson } from "../../values/json.ts";
-import { checkOptions, name, oneOf } from "../../values/rules.ts";
+import type { NewJob } from "../../store/queries/enqueue.ts";
+import { prefixError } from "../../base/errors.ts";
+import { parseJson } from "../../codec/json.ts";
+import { checkOptions, name, oneOf } from "../../base/rules.ts";
 import { type Command, command } from "../command.ts";
 import { readText } from "../encoding.ts";
 import { type Flag, number, usageError, word } from "../flags.ts";
@@ -62,7 +62,7 @@ export const enqueue: Command = command({
       return await answer(tally, `Enqueued ${counted(tally.enqueued, "job")}${skipped}.`);
     }
     const value = input === undefined ? undefined : engine.codec.decode(parseJson(input, "The input"));
-    const [stored] = await insertDrafts(engine, [await new Drafter(engine, target, settings).draft(value)]);
+    const [stored] = await insertNewJobs(engine, [await new JobEncoder(engine, target, settings).draft(value)]);
     const { id, duplicate } = handleOf(engine, stored!);
     if (duplicate) engine.logger.info(`Job ${id} already holds this unique key.`);
     await answer({ id, duplicate }, id);
@@ -83,9 +83,9 @@ async function enqueueFile(
 ): Promise<{ enqueued: number; duplicates: number }> {
   const tally = { enqueued: 0, duplicates: 0 };
   const load = async (tx: object): Promise<void> => {
-    const drafter = new Drafter(engine, target, { ...settings, tx });
-    for await (const drafts of batchesOf(engine, drafter, file, format)) {
-      for (const id of await insertDrafts(engine, drafts, tx)) tally[id < 0 ? "duplicates" : "enqueued"]++;
+    const encoder = new JobEncoder(engine, target, { ...settings, tx });
+    for await (const drafts of batchesOf(engine, encoder, file, format)) {
+      for (const id of await insertNewJobs(engine, drafts, tx)) tally[id < 0 ? "duplicates" : "enqueued"]++;
     }
   };
   await withProgress(
@@ -95,15 +95,20 @@ async function enqueueFile(
   return tally;
 }
 
-async function* batchesOf({ codec }: Engine, drafter: Drafter, file: string, format: Format): AsyncGenerator<Draft[]> {
-  let batch: Draft[] = [];
+async function* batchesOf(
+  { codec }: Engine,
+  encoder: JobEncoder,
+  file: string,
+  format: Format,
+): AsyncGenerator<NewJob[]> {
+  let batch: NewJob[] = [];
   let characters = 0;
   try {
     for await (const { value, line } of readRecords(readText(file), format, SLACK * codec.limit)) {
       try {
-        batch.push(await drafter.draft(codec.decode(value)));
+        batch.push(await encoder.draft(codec.decode(value)));
       } catch (error) {
-        throw concerning(`line ${line}`, error);
+        throw prefixError(`line ${line}`, error);
       }
       characters += batch.at(-1)!.payload.length;
       if (batch.length < BATCH.jobs && characters < BATCH.characters) continue;
@@ -111,7 +116,7 @@ async function* batchesOf({ codec }: Engine, drafter: Drafter, file: string, for
       [batch, characters] = [[], 0];
     }
   } catch (error) {
-    throw concerning(`Nothing was enqueued. ${file === "-" ? "Standard input" : file}`, error);
+    throw prefixError(`Nothing was enqueued. ${file === "-" ? "Standard input" : file}`, error);
   }
   yield batch;
 }

@@ -1,5 +1,5 @@
-import { grant as grantRole, grantSql, ROLE_KINDS } from "../../store/grants.ts";
-import { show } from "../../values/text.ts";
+import { grant as grantRole, grantSql, ROLE_KINDS } from "../../store/schema/grants.ts";
+import { describeValue } from "../../base/text.ts";
 import { type Command, command } from "../command.ts";
 import { toggle, usageError, word } from "../flags.ts";
 
@@ -15,6 +15,6 @@ export const grant: Command = command({
     const { store } = (await open("settings")).engine;
     const sql = grantSql(store.schema, role, as);
     if (!print) await grantRole(store, role, as);
-    await answer({ role, as, sql }, print ? sql.trimEnd() : `The role ${show(role)} is now a ${as}.`);
+    await answer({ role, as, sql }, print ? sql.trimEnd() : `The role ${describeValue(role)} is now a ${as}.`);
   },
 });

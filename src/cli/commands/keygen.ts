@@ -1,4 +1,4 @@
-import { generateKey } from "../../values/seal.ts";
+import { generateKey } from "../../sealing/crypto.ts";
 import { type Command, command } from "../command.ts";
 
 export const keygen: Command = command({

@@ -1,6 +1,6 @@
 import { channelName, listen as listenRaw } from "../../events/channel.ts";
-import { forever, onStopSignal, print, writesToTerminal } from "../../platform/terminal.ts";
-import { show } from "../../values/text.ts";
+import { forever, onStopSignal, print, writesToTerminal } from "../terminal.ts";
+import { describeValue } from "../../base/text.ts";
 import { type Command, command } from "../command.ts";
 import { toggle } from "../flags.ts";
 import { printable, printableLines } from "../text.ts";
@@ -25,10 +25,11 @@ export const listen: Command = command({
     for (const channel of channels) {
       await listenRaw(engine, channel, {
         notified: (payload, sender) => print(render(channel, payload, sender), print0 ? "\0" : "\n"),
-        resumed: () => engine.logger.warn(`Listening on ${show(channel)} again. What was sent meanwhile is lost.`),
+        resumed: () =>
+          engine.logger.warn(`Listening on ${describeValue(channel)} again. What was sent meanwhile is lost.`),
       });
     }
-    engine.logger.info(`Listening on ${channels.map(show).join(", ")}.`);
+    engine.logger.info(`Listening on ${channels.map(describeValue).join(", ")}.`);
     await Promise.race([stopped, forever()]);
   },
 });

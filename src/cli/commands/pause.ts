@@ -1,4 +1,4 @@
-import { show, suggest } from "../../values/text.ts";
+import { describeValue, suggest } from "../../base/text.ts";
 import { type Command, command } from "../command.ts";
 import { confirm, YES_FLAG } from "../confirm.ts";
 import { printable } from "../text.ts";
@@ -17,13 +17,13 @@ function switchCommand(verb: "pause" | "resume", about: string): Command {
       const known = [...await dueq.stats(), ...engine.registry.all()].map(({ queue }) => queue);
       // A queue may be paused before its first job, but a slip of the hand should not pass for success.
       if (!known.includes(queue.name) && !yes) {
-        engine.logger.warn(`The queue ${show(queue.name)} has no jobs.${suggest(queue.name, known)}`);
+        engine.logger.warn(`The queue ${describeValue(queue.name)} has no jobs.${suggest(queue.name, known)}`);
         await confirm(`${verb} it all the same`);
       }
       await queue[verb]();
       await answer(
         { queue: queue.name, paused: verb === "pause" },
-        printable(`Queue ${show(queue.name)} is ${verb}d.`),
+        printable(`Queue ${describeValue(queue.name)} is ${verb}d.`),
       );
     },
   });

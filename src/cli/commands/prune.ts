@@ -1,4 +1,4 @@
-import { duration } from "../../values/time.ts";
+import { duration } from "../../base/time.ts";
 import { type Command, command } from "../command.ts";
 import { confirm, YES_FLAG } from "../confirm.ts";
 import { word } from "../flags.ts";

@@ -1,5 +1,5 @@
-import { reseal as resealJobs, type ResealReport } from "../../jobs/reseal.ts";
-import { onStopSignal, withProgress } from "../../platform/terminal.ts";
+import { reseal as resealJobs, type ResealReport } from "../../sealing/reseal.ts";
+import { onStopSignal, withProgress } from "../terminal.ts";
 import { type Command, command, EXIT } from "../command.ts";
 import { word } from "../flags.ts";
 import { counted, printable } from "../text.ts";

@@ -1,5 +1,5 @@
 import { STATES } from "../../store/rows.ts";
-import type { QueueStats } from "../../store/stats.ts";
+import type { QueueStats } from "../../store/queries/stats.ts";
 import { type Command, command } from "../command.ts";
 import { type Cell, table } from "../text.ts";
 

@@ -2,9 +2,9 @@
 import { cancelJobs, pauseQueue, retryJobs } from "../../jobs/admin.ts";
 import { JobHandle } from "../../jobs/handle.ts";
 import type { Engine } from "../../runtime/engine.ts";
-import { runSchedule } from "../../store/schedules.ts";
-import { oneOf, text } from "../../values/rules.ts";
-import { show } from "../../values/text.ts";
+import { runSchedule } from "../../store/queries/schedules.ts";
+import { oneOf, text } from "../../base/rules.ts";
+import { describeValue } from "../../base/text.ts";
 import { Problem } from "../problem.ts";
 import { jobs, link, type Query } from "./parts.ts";
 
@@ -19,7 +19,7 @@ export async function perform(engine: Engine, form: Query, back: Query): Promise
   }
   if (action === "run") {
     const id = await runSchedule(engine.store, text(form.name, "name"));
-    if (id === null) throw new Problem(404, "not_found", `There is no schedule ${show(form.name)}.`);
+    if (id === null) throw new Problem(404, "not_found", `There is no schedule ${describeValue(form.name)}.`);
     engine.signals.emit("gap", "");
     return link({ view: "job", id, done: action });
   }

@@ -1,7 +1,7 @@
 // What needs a person: failures, late jobs, and ready jobs that nothing takes.
 import { html } from "hono/html";
-import { type FailureGroup, failureGroups, mostLate, type Unclaimed } from "../../store/insights.ts";
-import type { JobSummary } from "../../store/jobs.ts";
+import { type FailureGroup, failureGroups, mostLate, type Unclaimed } from "../../store/queries/insights.ts";
+import type { JobSummary } from "../../store/queries/jobs.ts";
 import { jobTable } from "./jobs.ts";
 import {
   action,

@@ -1,5 +1,5 @@
 import { html } from "hono/html";
-import type { Activity } from "../../store/insights.ts";
+import type { Activity } from "../../store/queries/insights.ts";
 import { count, type Html, span } from "./parts.ts";
 
 export function charts(activity: Activity): Html {

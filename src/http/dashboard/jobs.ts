@@ -1,9 +1,9 @@
 // Searching jobs, and confirming a change to all that match.
 import { html } from "hono/html";
 import { searchJobs } from "../../jobs/admin.ts";
-import type { JobSummary } from "../../store/jobs.ts";
+import type { JobSummary } from "../../store/queries/jobs.ts";
 import { CHANGEABLE, isJobId, type State, STATES } from "../../store/rows.ts";
-import { oneOf } from "../../values/rules.ts";
+import { oneOf } from "../../base/rules.ts";
 import {
   action,
   badge,

@@ -1,5 +1,5 @@
 import { html, raw } from "hono/html";
-import { toBase64 } from "../../values/text.ts";
+import { toBase64 } from "../../base/text.ts";
 import { digest } from "../auth.ts";
 import { hidden, type Html, link, type Page, type Query, tabs, type Visit } from "./parts.ts";
 import { SCRIPT } from "./script.ts";

@@ -2,7 +2,7 @@ import type { Context } from "hono";
 import { html } from "hono/html";
 import { Hono } from "hono/tiny";
 import type { Engine } from "../../runtime/engine.ts";
-import { text } from "../../values/rules.ts";
+import { text } from "../../base/rules.ts";
 import { type Auth, NO_SECRET } from "../auth.ts";
 import { readText } from "../body.ts";
 import { Problem, problemOf } from "../problem.ts";

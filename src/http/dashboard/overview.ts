@@ -1,9 +1,9 @@
 import { html } from "hono/html";
-import { activity, failureGroups, mostLate, unclaimed } from "../../store/insights.ts";
+import { activity, failureGroups, mostLate, unclaimed } from "../../store/queries/insights.ts";
 import { STATES } from "../../store/rows.ts";
-import { type QueueStats, queueStats } from "../../store/stats.ts";
-import { oneOf } from "../../values/rules.ts";
-import { duration } from "../../values/time.ts";
+import { type QueueStats, queueStats } from "../../store/queries/stats.ts";
+import { oneOf } from "../../base/rules.ts";
+import { duration } from "../../base/time.ts";
 import { failureItem, lateItem, unclaimedItem } from "./attention.ts";
 import { charts } from "./chart.ts";
 import {

@@ -1,5 +1,5 @@
 import { html } from "hono/html";
-import { listSchedules, type ScheduleInfo } from "../../schedule/schedules.ts";
+import { listSchedules, type ScheduleInfo } from "../../schedules/schedules.ts";
 import { action, empty, heading, link, type Page, table, time, type Visit } from "./parts.ts";
 
 export async function schedulesPage(visit: Visit): Promise<Page> {

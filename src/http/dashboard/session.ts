@@ -1,7 +1,7 @@
 // A session is a signed cookie that holds its own end and its CSRF token, so no server keeps state.
 import type { Context } from "hono";
 import { generateCookie, generateSignedCookie, getSignedCookie } from "hono/cookie";
-import { toBase64 } from "../../values/text.ts";
+import { toBase64 } from "../../base/text.ts";
 import { type Auth, digest } from "../auth.ts";
 
 const COOKIE = "dueq_session";

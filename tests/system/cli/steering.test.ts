@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { spawn } from "node:child_process";
 import process from "node:process";
-import { migrationSql } from "../../../src/store/migrate.ts";
+import { migrationSql } from "../../../src/store/schema/scripts.ts";
 import { BIN, project, TASKS, writeFiles } from "../../support/cli.ts";
 import { type Fixture, gate, serverTest, until, url } from "../../support/harness.ts";
 
@@ -116,7 +116,7 @@ serverTest("migrate --print and grant --print connect to nothing, and migrate in
   assert.match((await offline.dueq("migrate", "--print", "--distribute")).stdout, /create_distributed_table/);
   assert.match((await offline.dueq("grant", "--role", "app", "--as", "worker", "--print")).stdout, /to "app";/);
   const { dueq, json } = bare(t);
-  assert.deepEqual(await json("migrate"), { schema: t.schema, version: 1 });
+  assert.deepEqual(await json("migrate"), { schema: t.schema, version: 2 });
   assert.deepEqual(await t.open({ migrate: false }).stats(), []);
   assert.match((await dueq("grant", "--role", t.schema, "--as", "worker")).stderr, /no such role/);
 });

@@ -4,7 +4,7 @@ import { execFileSync } from "node:child_process";
 import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { freePort, unprivileged, unprivilegedDirectory } from "../../../scripts/postgres.ts";
-import { generateKey } from "../../../src/values/seal.ts";
+import { generateKey } from "../../../src/sealing/crypto.ts";
 import { serverTest } from "../../support/harness.ts";
 import { MARKER, spreadMarker } from "../../support/sealed.ts";
 

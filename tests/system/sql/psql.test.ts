@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
 import { readFileSync } from "node:fs";
-import { migrationSql } from "../../../src/store/migrate.ts";
+import { migrationSql } from "../../../src/store/schema/scripts.ts";
 import { type Fixture, refusal, serverTest, until, url } from "../../support/harness.ts";
 import { run } from "../../support/process.ts";
 

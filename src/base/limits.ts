@@ -1,0 +1,21 @@
+/** The default for `max_payload`, which bounds a payload, a result, a progress value and a job's steps. */
+export const MAX_PAYLOAD = 1024 * 1024;
+export const MAX_NESTING = 100;
+/** Converting a bigint to or from text takes more than linear time. */
+export const MAX_BIGINT_DIGITS = 20_000;
+/** Characters in a name or a key. */
+export const MAX_NAME = 255;
+export const MAX_ERROR = 16 * 1024;
+export const MAX_HTTP_BODY = 8 * 1024 * 1024;
+/** PostgreSQL refuses a NOTIFY payload of this many bytes. */
+export const MAX_NOTIFY = 8000;
+/** Bytes in a PostgreSQL identifier, such as a schema or a channel. */
+export const MAX_IDENTIFIER = 63;
+export const MAX_INTEGER = 2 ** 31 - 1;
+/** A hundred years, in milliseconds. */
+export const MAX_DURATION = 36_525 * 86_400_000;
+
+/** Bytes of JSON in one value that is sent to a job. */
+export const MAX_SENT_BYTES = 65_536;
+/** Values that can be sent to one job in its whole life. */
+export const MAX_SENT_VALUES = 10_000;

@@ -1,0 +1,70 @@
+import { Buffer } from "node:buffer";
+
+const UNSTORABLE = /[\0\p{Surrogate}]/u;
+
+/** PostgreSQL stores neither NUL nor half of a surrogate pair. */
+export function isStorable(text: string): boolean {
+  return !UNSTORABLE.test(text);
+}
+
+export function byteLength(text: string): number {
+  return Buffer.byteLength(text);
+}
+
+/** Storable text that takes at most `bytes` as a JSON string. */
+export function clip(text: string, bytes: number): string {
+  const clean = (part: string): string => part.replace(new RegExp(UNSTORABLE, "gu"), "\ufffd");
+  let clipped = clean(text.slice(0, bytes));
+  while (byteLength(JSON.stringify(clipped)) > bytes) clipped = clean(clipped.slice(0, clipped.length * 0.9)) + "…";
+  return clipped;
+}
+
+export function toBase64(bytes: Uint8Array): string {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength).toString("base64");
+}
+
+/** Undefined unless the text is exactly the base64 of some bytes. */
+export function fromBase64(text: unknown): Uint8Array<ArrayBuffer> | undefined {
+  if (typeof text !== "string") return undefined;
+  const bytes = new Uint8Array(Buffer.from(text, "base64"));
+  return toBase64(bytes) === text ? bytes : undefined;
+}
+
+/** A short rendering of an option's value for an error message. Never give it a payload or a secret. */
+export function describeValue(value: unknown): string {
+  if (typeof value === "string") {
+    // A database URL in the wrong place is a common slip.
+    const text = value.slice(0, 1000).replace(/(:\/\/[^:/]*:).*@|(password\s*=\s*).*/gis, hide);
+    return JSON.stringify(text.length > 60 ? `${text.slice(0, 60)}…` : text);
+  }
+  if (typeof value === "bigint") return BigInt.asIntN(128, value) === value ? `${value}n` : "a huge bigint";
+  if (typeof value === "function") return "a function";
+  if (Array.isArray(value)) return value.length === 0 ? "an empty list" : "a list";
+  if (value instanceof Date) return Number.isNaN(value.getTime()) ? "an invalid Date" : value.toISOString();
+  return typeof value === "object" && value !== null ? "an object" : String(value);
+}
+
+function hide(_match: string, user: string | undefined, keyword: string | undefined): string {
+  return user ? `${user}***@` : `${keyword}***`;
+}
+
+/** ` Did you mean "…"?` when one of `known` is close to `word`, and nothing otherwise. */
+export function suggest(word: string, known: Iterable<string>): string {
+  const plain = (text: string): string => text.slice(0, 64).toLowerCase().replace(/[-_ ]/g, "");
+  let best = { name: "", distance: Math.min(3, word.length / 2) };
+  for (const name of known) {
+    const distance = editDistance(plain(word), plain(name));
+    if (distance < best.distance) best = { name, distance };
+  }
+  return best.name && ` Did you mean ${JSON.stringify(best.name)}?`;
+}
+
+function editDistance(a: string, b: string): number {
+  let row = Array.from({ length: b.length + 1 }, (_, index) => index);
+  for (let i = 0; i < a.length; i++) {
+    const next = [i + 1];
+    for (let j = 0; j < b.length; j++) next.push(Math.min(next[j]! + 1, row[j + 1]! + 1, row[j]! + +(a[i] !== b[j])));
+    row = next;
+  }
+  return row[b.length]!;
+}

@@ -1,0 +1,95 @@
+// The usual reasons why a queue is slow or stuck, each with its remedy.
+import { privileges, schema } from "./doctor-schema.ts";
+import { ok, problem, type Verdict } from "./verdict.ts";
+import { listen } from "../events/channel.ts";
+import { findHolders, findNeglected, type Holder, serverVitals, tableVitals } from "../store/queries/vitals.ts";
+import { hasCode, messageOf } from "../base/errors.ts";
+import { describeValue } from "../base/text.ts";
+import type { Engine } from "../runtime/engine.ts";
+
+export interface Finding extends Verdict {
+  check: string;
+}
+
+/** `age` is the milliseconds after which a transaction or a waiting job counts as old. */
+type Check = (engine: Engine, age: number) => Promise<Verdict | Verdict[]>;
+
+const OLDEST_SERVER = 14;
+/** Well past the table's own threshold for autovacuum. */
+const MANY_DEAD_ROWS = 100_000;
+
+const CHECKS: Record<string, Check> = { connection, pooler, transactions, schema, privileges, bloat, unclaimed };
+/** The checks after these cannot run without them. */
+const FOUNDATIONS = ["connection", "schema"];
+
+export async function examine(engine: Engine, age: number): Promise<Finding[]> {
+  const findings: Finding[] = [];
+  for (const [check, run] of Object.entries(CHECKS)) {
+    const verdicts = [await run(engine, age).catch((error) => failed(check, error))].flat();
+    findings.push(...verdicts.map((verdict) => ({ check, ...verdict })));
+    if (FOUNDATIONS.includes(check) && verdicts[0]!.status === "problem") break;
+  }
+  return findings;
+}
+
+function failed(check: string, error: unknown): Verdict {
+  const remedy = check === "connection"
+    ? "Check DATABASE_URL, and that the server is up and lets this host and role in."
+    : "Run this again, as the role that owns the schema.";
+  return problem(messageOf(error), remedy);
+}
+
+async function connection({ store }: Engine): Promise<Verdict> {
+  const { version, major, read_only } = await serverVitals(store);
+  const server = `PostgreSQL ${version}`;
+  if (major < OLDEST_SERVER) return problem(`${server} is too old.`, `Upgrade to ${OLDEST_SERVER} or later.`);
+  return read_only ? problem(`${server} is read-only.`, "Point the URL at the primary.") : ok(`${server} answers.`);
+}
+
+async function pooler(engine: Engine): Promise<Verdict> {
+  try {
+    await (await listen(engine, "dueq.doctor", { notified: () => {}, resumed: () => {} }))();
+    return ok("Notifications arrive, so workers wake at once.");
+  } catch (error) {
+    if (!hasCode(error, "unsupported")) throw error;
+    const message = "Notifications do not arrive, as behind a transaction pooler. Jobs start at the next poll.";
+    return { status: "note", message, remedy: "Give workers the database's direct URL, or a shorter --poll." };
+  }
+}
+
+async function transactions({ store }: Engine, age: number): Promise<Verdict | Verdict[]> {
+  const holders = await findHolders(store, age);
+  return holders.length > 0 ? holders.map(holding) : ok("No old transaction that this role can see holds vacuum back.");
+}
+
+function holding({ kind, id, since }: Holder): Verdict {
+  const [what, remedy] = {
+    session: [`The transaction of process ${id}`, `End it, if need be with: select pg_terminate_backend(${id})`],
+    prepared: [`The prepared transaction ${describeValue(id)}`, "End it with COMMIT PREPARED or ROLLBACK PREPARED."],
+    slot: [`The replication slot ${describeValue(id)}`, "Let its standby catch up, or drop the slot."],
+  }[kind];
+  return problem(`${what} holds vacuum back${since ? `, since ${new Date(since).toISOString()}` : ""}.`, remedy!);
+}
+
+async function bloat({ store }: Engine): Promise<Verdict> {
+  const { live, dead, size } = await tableVitals(store);
+  const message = `The jobs table takes ${size}, with about ${live} live and ${dead} dead rows.`;
+  if (!(await serverVitals(store)).autovacuum) return problem(`${message} Autovacuum is off.`, "Set autovacuum = on.");
+  if (dead < Math.max(MANY_DEAD_ROWS, 2 * live)) return ok(message);
+  return problem(message, `End old transactions, then run: vacuum (analyze) ${store.at}.jobs`);
+}
+
+async function unclaimed({ store, registry }: Engine, age: number): Promise<Verdict | Verdict[]> {
+  const neglected = await findNeglected(store, age);
+  if (neglected.length === 0) return ok("Nothing that is due has been left waiting.");
+  return neglected.map(({ queue, task, count, paused }) => {
+    const what = task === null ? "plain messages" : `task ${describeValue(task)}`;
+    const message = `Queue ${describeValue(queue)}, ${what}: ${count} due for long, and none has started lately.`;
+    if (paused) return { status: "note", message, remedy: 'The queue is paused. "dueq resume" lets them start.' };
+    if (task === null) return problem(message, "Start the program that gets this queue's messages.");
+    if (registry.size > 0 && registry.find(task)?.queue !== queue) {
+      return problem(message, 'No task here has that name and queue. Deploy one, or use "dueq cancel --task".');
+    }
+    return problem(message, 'Start "dueq work" or a drain that defines the task, and has the keys if it is sealed.');
+  });
+}

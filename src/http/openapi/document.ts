@@ -1,0 +1,94 @@
+import type { Definition } from "../../tasks/definition.ts";
+import { IDEMPOTENCY_KEY } from "../routes/enqueue.ts";
+import { inputSchema, type JsonSchema } from "./input-schema.ts";
+import { ANSWERS, FLAG, JOB_OPTIONS, JOB_QUERY, list, NAME, record, TEXT } from "./shapes.ts";
+
+const ID = [{ name: "id", in: "path", required: true, schema: TEXT }];
+
+/** An OpenAPI 3.1 document, with one path for each task. */
+export function openApi(tasks: Definition[]): object {
+  const ids = identifiers(tasks);
+  const query = Object.entries(JOB_QUERY).map(([name, schema]) => ({ name, in: "query", schema }));
+  const run = (id: string): object => operation(id, "Run what is due", json(ref("DrainReport")));
+  const change = (id: string, summary: string, outcome: string): object => ({
+    parameters: ID,
+    post: operation(id, summary, json(record({ [outcome]: FLAG }))),
+  });
+  return {
+    openapi: "3.1.0",
+    info: { title: "dueq", version: "1" },
+    // Relative to this document, so it holds wherever the routes are mounted.
+    servers: [{ url: "." }],
+    security: [{ bearer: [] }],
+    paths: {
+      ...Object.fromEntries(
+        tasks.map((task, at) => [`/tasks/${encodeURIComponent(task.task)}`, enqueue(task, ids[at]!)]),
+      ),
+      "/run": { get: run("run_by_get"), post: run("run") },
+      "/jobs": { parameters: query, get: operation("list_jobs", "List jobs", json(list(ref("Job")))) },
+      "/jobs/{id}": { parameters: ID, get: operation("get_job", "Inspect a job", json(ref("Job"))) },
+      "/jobs/{id}/events": {
+        parameters: ID,
+        get: operation("follow_job", "Follow a job's state and progress", { "text/event-stream": { schema: TEXT } }),
+      },
+      "/jobs/{id}/cancel": change("cancel_job", "Cancel a job", "cancelled"),
+      "/jobs/{id}/retry": change("retry_job", "Retry a job", "retried"),
+      "/stats": { get: operation("stats", "Count each queue's jobs", json(list(ref("QueueStats")))) },
+      "/metrics": { get: operation("metrics", "Metrics for Prometheus", { "text/plain": { schema: TEXT } }) },
+      "/health": { get: health() },
+    },
+    components: {
+      securitySchemes: { bearer: { type: "http", scheme: "bearer" } },
+      schemas: { ...ANSWERS, ...Object.fromEntries(tasks.map((task, at) => [ids[at], body(task, ids[at]!)])) },
+    },
+  };
+}
+
+/** OpenAPI allows few characters in a name, and tasks may differ only in the others. */
+function identifiers(tasks: Definition[]): string[] {
+  const taken = new Set<string>();
+  for (const { task } of tasks) {
+    let id = `enqueue_${task.replace(/\W/g, "_")}`;
+    while (taken.has(id)) id += "_";
+    taken.add(id);
+  }
+  return [...taken];
+}
+
+function enqueue({ task, queue }: Definition, id: string): object {
+  const oneOrMany = (name: string): JsonSchema => ({ oneOf: [ref(name), list(ref(name))] });
+  return {
+    post: {
+      ...operation(id, `Enqueue ${task} on the queue ${queue}`, json(oneOrMany("Receipt")), 202),
+      parameters: [{ name: IDEMPOTENCY_KEY, in: "header", schema: NAME }],
+      requestBody: { content: { ...json(oneOrMany(id)), "application/jsonl": { schema: list(ref(id)) } } },
+    },
+  };
+}
+
+function body({ input }: Definition, id: string): JsonSchema {
+  const properties = { input: inputSchema(input, `${ref(id).$ref}/properties/input`), ...JOB_OPTIONS };
+  return { type: "object", properties, additionalProperties: false };
+}
+
+function health(): object {
+  const answer = (description: string): object => ({ description, content: json(record({ ok: FLAG })) });
+  const responses = { 200: answer("Healthy"), 503: answer("Not healthy") };
+  return { operationId: "health", summary: "Check the database and the loops", security: [], responses };
+}
+
+function operation(operationId: string, summary: string, content: object, status = 200): object {
+  const refusal = {
+    description: "A refusal or a failure",
+    content: { "application/problem+json": { schema: ref("Problem") } },
+  };
+  return { operationId, summary, responses: { [status]: { description: "Done", content }, default: refusal } };
+}
+
+function json(schema: JsonSchema): object {
+  return { "application/json": { schema } };
+}
+
+function ref(name: string): JsonSchema {
+  return { $ref: `#/components/schemas/${name}` };
+}

@@ -1,0 +1,129 @@
+// The JSON Schemas of what the routes take and give. Their keys are checked against the types they describe.
+import type { JobFilter, JobPage } from "../../jobs/admin.ts";
+import type { JobInfo } from "../../jobs/info.ts";
+import type { DrainReport } from "../../runtime/runtime.ts";
+import { STATES } from "../../store/rows.ts";
+import type { QueueStats } from "../../store/queries/stats.ts";
+import { MAX_NAME } from "../../base/limits.ts";
+import type { BodyField } from "../routes/enqueue.ts";
+import type { JsonSchema } from "./input-schema.ts";
+import { DEFAULT_PAGE, MAX_PAGE } from "../routes/jobs.ts";
+
+type Fields<T> = Record<keyof T, JsonSchema>;
+
+export const TEXT: JsonSchema = { type: "string" };
+export const FLAG: JsonSchema = { type: "boolean" };
+export const NAME: JsonSchema = { ...TEXT, minLength: 1, maxLength: MAX_NAME };
+const COUNT = { type: "integer", minimum: 0 };
+const TIME = { ...TEXT, format: "date-time" };
+const STATE = { ...TEXT, enum: STATES };
+const DURATION = { ...TEXT, description: 'A duration such as "10s" or "1h30m".' };
+const WHEN = orNull({ ...TEXT, description: "An ISO 8601 instant with its offset, or a duration from now." });
+const VALUE = { description: "In the stored format. Left out when it is undefined or encrypted." };
+
+export function record(properties: Record<string, JsonSchema>, optional: string[] = []): JsonSchema {
+  return { type: "object", properties, required: Object.keys(properties).filter((key) => !optional.includes(key)) };
+}
+
+export function list(items: JsonSchema): JsonSchema {
+  return { type: "array", items };
+}
+
+function orNull(schema: JsonSchema): JsonSchema {
+  return { ...schema, type: [schema.type, "null"] };
+}
+
+export const JOB_OPTIONS: Record<Exclude<BodyField, "input">, JsonSchema> = {
+  priority: { type: "integer" },
+  expected_at: WHEN,
+  schedule_at: WHEN,
+  max_retries: COUNT,
+  retry_in: {
+    oneOf: [
+      DURATION,
+      list(DURATION),
+      record({ base: DURATION, factor: { type: "number" }, max: DURATION, jitter: FLAG }, ["factor", "max", "jitter"]),
+    ],
+  },
+  timeout: orNull(DURATION),
+  max_stalls: { ...COUNT, minimum: 1 },
+  keep: DURATION,
+  keep_failed: DURATION,
+  unique_key: NAME,
+  on_duplicate: { ...TEXT, enum: ["keep", "replace"] },
+  key: NAME,
+  subject: NAME,
+};
+
+export const JOB_QUERY: Fields<JobFilter & JobPage> = {
+  queue: NAME,
+  task: NAME,
+  state: STATE,
+  key: NAME,
+  parent_id: TEXT,
+  error: { ...TEXT, description: "Text in the name or message of the latest error." },
+  failure: { ...TEXT, description: "A group of failures, as the dashboard names it." },
+  limit: { type: "integer", minimum: 1, maximum: MAX_PAGE, default: DEFAULT_PAGE },
+  after: TEXT,
+  order: { ...TEXT, enum: ["oldest", "newest"] },
+};
+
+const JOB: Fields<JobInfo> = {
+  id: TEXT,
+  queue: TEXT,
+  task: orNull(TEXT),
+  topic: orNull(TEXT),
+  state: STATE,
+  payload: VALUE,
+  priority: { type: "integer" },
+  attempt: COUNT,
+  stalls: COUNT,
+  enqueued_at: TIME,
+  schedule_at: orNull(TIME),
+  expected_at: orNull(TIME),
+  started_at: orNull(TIME),
+  finished_at: orNull(TIME),
+  result: VALUE,
+  progress: VALUE,
+  errors: list(record({ attempt: COUNT, at: TIME, name: TEXT, message: TEXT, stack: TEXT }, ["stack"])),
+  key: orNull(TEXT),
+  sealed: orNull(TEXT),
+  parent_id: orNull(TEXT),
+  steps: list(
+    record({ kind: TEXT, name: TEXT, value: VALUE, until: TIME, id: TEXT }, ["name", "value", "until", "id"]),
+  ),
+};
+
+const STATS: Fields<QueueStats> = {
+  queue: TEXT,
+  paused: FLAG,
+  scheduled: COUNT,
+  ready: COUNT,
+  running: COUNT,
+  completed: COUNT,
+  failed: COUNT,
+  cancelled: COUNT,
+  late: COUNT,
+  oldest_ready_at: orNull(TIME),
+  estimated: { ...list(TEXT), description: "The figures that come from a sample." },
+};
+
+const REPORT: Fields<DrainReport> = {
+  completed: COUNT,
+  retried: COUNT,
+  failed: COUNT,
+  released: COUNT,
+  more: FLAG,
+  next_at: orNull(TIME),
+};
+
+export const ANSWERS: Record<"Job" | "Receipt" | "QueueStats" | "DrainReport" | "Problem", JsonSchema> = {
+  Job: record(JOB, ["payload", "result", "progress"]),
+  Receipt: record({ id: TEXT, duplicate: FLAG }),
+  QueueStats: record(STATS),
+  DrainReport: record(REPORT),
+  Problem: record({ title: TEXT, status: COUNT, code: TEXT, detail: TEXT, field: TEXT, index: COUNT }, [
+    "field",
+    "index",
+  ]),
+};

@@ -1,0 +1,125 @@
+// POST /tasks/:name
+import { JobEncoder } from "../../jobs/encoder.ts";
+import { ENQUEUE_RULES } from "../../jobs/options.ts";
+import { handleOf, insertNewJobs } from "../../jobs/producer.ts";
+import { activeTrace, TRACEPARENT } from "../../platform/tracing.ts";
+import type { Engine } from "../../runtime/engine.ts";
+import type { NewJob } from "../../store/queries/enqueue.ts";
+import type { Definition } from "../../tasks/definition.ts";
+import { type DueqError, prefixError } from "../../base/errors.ts";
+import { keepsNumbers, TOO_LARGE } from "../../codec/json.ts";
+import { MAX_HTTP_BODY } from "../../base/limits.ts";
+import { anything, checkOptions, isRecord, name } from "../../base/rules.ts";
+import { suggest, toBase64 } from "../../base/text.ts";
+import { digest } from "../auth.ts";
+import { readText } from "../body.ts";
+import { blameServer, Problem, problemOf } from "../problem.ts";
+
+/** A body of empty objects would otherwise grow into millions of rows in one transaction. */
+export const MAX_HTTP_JOBS = 50_000;
+const JSON_LINES = /^application\/(x-)?(ndjson|jsonl|jsonlines|json-lines)\s*(;|$)/i;
+export const IDEMPOTENCY_KEY = "Idempotency-Key";
+
+const { tx: _tx, ...OPTION_RULES } = ENQUEUE_RULES;
+const BODY_RULES = { input: anything, ...OPTION_RULES };
+export type BodyField = keyof typeof BODY_RULES;
+
+interface Receipt {
+  id: string;
+  duplicate: boolean;
+}
+
+/** An object is one job. A list, or JSON Lines, is many: all are stored or none. */
+export async function enqueue(engine: Engine, task: string, request: Request): Promise<Receipt | Receipt[]> {
+  const definition = engine.registry.get(task);
+  const key = await idempotencyKey(request);
+  const body = parse(await readText(request, MAX_HTTP_BODY), request.headers.get("content-type") ?? "");
+  const many = Array.isArray(body);
+  const jobs: unknown[] = many ? body : [body];
+  if (jobs.length > MAX_HTTP_JOBS) throw tooMany();
+  await engine.store.open().catch((error) => blameServer(error, engine.logger));
+  const trace = activeTrace() ?? request.headers.get("traceparent")?.match(TRACEPARENT)?.[0];
+  const drafts: NewJob[] = [];
+  for (const [index, job] of jobs.entries()) {
+    try {
+      drafts.push(await draftOf(engine, definition, job, key && `${key}:${index}`, trace));
+    } catch (error) {
+      const { status, code, message, details } = problemOf(error, engine.logger);
+      throw new Problem(status, code, message, { ...details, index: many ? index : undefined });
+    }
+  }
+  const ids = many ? await insertNewJobs(engine, drafts) : [await engine.batcher.add(drafts[0]!)];
+  engine.signals.emit("ready", definition.queue);
+  const receipts = ids.map((id) => handleOf(engine, id)).map(({ id, duplicate }) => ({ id, duplicate }));
+  return many ? receipts : receipts[0]!;
+}
+
+/** Any type but JSON Lines is read as JSON, because `curl -d` calls it a form. */
+function parse(text: string, type: string): unknown {
+  if (!JSON_LINES.test(type)) return text.trim() === "" ? {} : parseJson(text);
+  const jobs: unknown[] = [];
+  for (const [line] of text.matchAll(/\S[^\n]*/g)) {
+    if (jobs.push(parseJson(line, jobs.length)) > MAX_HTTP_JOBS) throw tooMany();
+  }
+  return jobs;
+}
+
+/** The parser's own message would quote the body. */
+function parseJson(text: string, index?: number): unknown {
+  const refuse = (fault: string): never => {
+    const subject = index === undefined ? "The body" : `The line at index ${index}`;
+    throw new Problem(400, "invalid_request", `${subject} ${fault}`, { field: "body", index });
+  };
+  let value: unknown;
+  try {
+    value = JSON.parse(text);
+  } catch {
+    refuse(`is not valid JSON.${index === undefined ? " For JSON Lines, send Content-Type: application/jsonl." : ""}`);
+  }
+  return keepsNumbers(text) ? value : refuse(TOO_LARGE);
+}
+
+function tooMany(): Problem {
+  return new Problem(413, "limit_exceeded", `A request can hold at most ${MAX_HTTP_JOBS} jobs.`, { field: "body" });
+}
+
+/** A digest, so that any key fits a unique_key and none can pass for one that the application chose. */
+async function idempotencyKey({ headers }: Request): Promise<string | undefined> {
+  const key = headers.get(IDEMPOTENCY_KEY);
+  return key === null ? undefined : `idempotency:${toBase64(await digest(name(key, IDEMPOTENCY_KEY)))}`;
+}
+
+async function draftOf(
+  engine: Engine,
+  definition: Definition,
+  job: unknown,
+  key: string | undefined,
+  trace: string | undefined,
+): Promise<NewJob> {
+  if (!isRecord(job)) {
+    throw new Problem(400, "invalid_request", 'A job must be an object such as { "input": … }.', { field: "body" });
+  }
+  const known = Object.keys(BODY_RULES);
+  // A job has no more members than there are options, and each look for a near spelling takes time.
+  const members = Object.keys(job).slice(0, known.length + 1);
+  if (members.length > 0 && !members.some((member) => member in BODY_RULES || suggest(member, known))) {
+    throw new Problem(400, "invalid_request", 'The task\'s input goes under "input": { "input": … }.', {
+      field: "input",
+    });
+  }
+  const { input, ...options } = checkOptions(definition.label, job, BODY_RULES);
+  // A unique_key of the job's own must go on holding against other producers, so it takes the header's place.
+  const keyed = key && options.unique_key === undefined && !definition.marks?.unique_key;
+  const idempotency = keyed ? { unique_key: key, on_duplicate: "keep", idempotent: true } as const : {};
+  const encoder = new JobEncoder(engine, definition, { ...options, ...idempotency, trace });
+  return await encoder.draft(decodeInput(engine, definition, input));
+}
+
+function decodeInput({ codec }: Engine, { label }: Definition, input: unknown): unknown {
+  try {
+    return codec.decode(input);
+  } catch (error) {
+    const { code, message } = prefixError(label, error) as DueqError;
+    throw new Problem(code === "limit_exceeded" ? 413 : 400, code, message, { field: "input" });
+  }
+}

@@ -1,0 +1,34 @@
+import { requestScoped } from "../../platform/runtime.ts";
+import { within } from "../../platform/timers.ts";
+import type { Engine, Health } from "../../runtime/engine.ts";
+import { ping } from "../../store/queries/ping.ts";
+import { messageOf } from "../../base/errors.ts";
+
+export interface HealthReport {
+  ok: boolean;
+  error: string | null;
+  /** The workers and drains that this process is running. */
+  loops: Health[];
+}
+
+const PING_TIMEOUT = 3000;
+/** Anyone may ask, so the database's answer is reused for this long. */
+const FRESH = 1000;
+
+/** A running loop speaks for the database. Without one, the database is asked. */
+export function healthCheck({ loops: running, store }: Engine): () => Promise<HealthReport> {
+  let last = { at: -Infinity, error: null as string | null };
+  const databaseError = async (): Promise<string | null> => {
+    if (Math.abs(Date.now() - last.at) < FRESH) return last.error;
+    const silent = (): Error => new Error(`The database did not answer within ${PING_TIMEOUT / 1000} s.`);
+    const error = await within(PING_TIMEOUT, ping(store), silent).then(() => null, messageOf);
+    last = { at: Date.now(), error };
+    return error;
+  };
+  return async () => {
+    // In workerd a loop belongs to another request, and vanishes without a word when that one is ended.
+    const loops = requestScoped ? [] : [...running].map((loop) => loop.health());
+    const error = loops.length > 0 ? loops.find((loop) => !loop.ok)?.error ?? null : await databaseError();
+    return { ok: error === null, error, loops };
+  };
+}

@@ -1,0 +1,16 @@
+import type { Engine } from "./engine.ts";
+import type { WorkerSettings } from "./options.ts";
+import type { PrefetchEstimator } from "./prefetch-estimator.ts";
+import type { Reporter } from "./reporter.ts";
+import type { Deadlines } from "./deadlines.ts";
+
+/** What the parts of one loop share. */
+export interface LoopContext {
+  readonly engine: Engine;
+  readonly plan: WorkerSettings;
+  readonly deadlines: Deadlines;
+  readonly prefetch: PrefetchEstimator;
+  readonly reporter: Reporter;
+  /** Makes the loop take another turn. */
+  readonly wake: () => void;
+}

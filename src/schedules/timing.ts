@@ -1,0 +1,90 @@
+import type { DueSchedule, Move, Timing } from "../store/queries/schedules.ts";
+import { messageOf } from "../base/errors.ts";
+import { oneOf, refuse, text } from "../base/rules.ts";
+import { suggest } from "../base/text.ts";
+import { type Successor, ticksOf } from "./cron.ts";
+
+export interface CronOptions {
+  /** An IANA name such as "Europe/Oslo". Default "UTC". */
+  timezone?: string;
+  /** Which of the ticks that passed while nothing ran get a job. Default "latest". */
+  catch_up?: "none" | "latest" | "all";
+}
+
+export const CRON_RULES = { timezone, catch_up: oneOf("none", "latest", "all") };
+
+/** Under `catch_up: "none"`, a tick this late is still on time: a batch that runs each minute must not miss it. */
+const ON_TIME = 120_000;
+/** The most ticks that one move takes. */
+const MAX_TICKS = 1000;
+
+/** Where a due schedule's cursor goes at the database's time `now`, and which ticks get a job on the way. */
+export function moveOf({ name, timing, saved_at, next_at }: DueSchedule, now: Date): Move {
+  const move = { name, timing, from: next_at };
+  try {
+    const cursor = next_at ? new Date(next_at) : null;
+    const after = successor(timing, cursor);
+    const first = cursor ?? after(new Date(saved_at));
+    if (!first || first > now) return { ...move, to: first, ticks: [] };
+    if (timing.catch_up === "all") {
+      const ticks = ticksUpTo(now, first, after, MAX_TICKS);
+      return { ...move, to: after(ticks.at(-1)!), ticks };
+    }
+    const ticks = timing.catch_up === "none" ? onTime(now, first, after) : [latestTick(now, first, after)];
+    return { ...move, to: after(now), ticks };
+  } catch (error) {
+    // SQL can store a pattern that it cannot check.
+    return { ...move, to: null, ticks: [], error: `The timing is not valid: ${messageOf(error)}` };
+  }
+}
+
+/** An interval counts from the cursor, never from the time of a run, so it does not drift. */
+function successor({ every, cron, timezone }: Timing, cursor: Date | null): Successor {
+  if (cron) return ticksOf(cron, timezone);
+  if (!every || !cursor) return () => null;
+  return (time) => new Date(time.getTime() + every - (time.getTime() - cursor.getTime()) % every);
+}
+
+function ticksUpTo(now: Date, first: Date | null, after: Successor, most: number): Date[] {
+  const ticks: Date[] = [];
+  for (let tick = first; tick && tick <= now && ticks.length < most; tick = after(tick)) ticks.push(tick);
+  return ticks;
+}
+
+/** A recent tick, unless there are several: then nothing was watching as they passed. */
+function onTime(now: Date, first: Date, after: Successor): Date[] {
+  const since = new Date(now.getTime() - ON_TIME);
+  const recent = ticksUpTo(now, first > since ? first : after(since), after, 2);
+  return recent.length === 1 ? recent : [];
+}
+
+/** The last tick up to `now`, by bisection, because an outage may have passed millions. */
+function latestTick(now: Date, first: Date, after: Successor): Date {
+  let latest = first;
+  // No tick lies after `end` and up to `now`.
+  let end = now.getTime();
+  for (let probe = first.getTime(); latest.getTime() < end; probe = Math.floor((latest.getTime() + end) / 2)) {
+    const tick = after(new Date(probe));
+    if (tick && tick <= now) latest = tick;
+    else end = probe;
+  }
+  return latest;
+}
+
+function timezone(value: unknown, field: string): string {
+  const zone = text(value, field);
+  if (zone === "UTC" || isZone(zone)) return zone;
+  const zones = Intl.supportedValuesOf("timeZone");
+  const ofCity = zones.find((name) => name.toLowerCase().endsWith(`/${zone.toLowerCase().replaceAll(" ", "_")}`));
+  return refuse(field, 'an IANA time zone such as "Europe/Oslo"', value, suggest(ofCity ?? zone, zones));
+}
+
+function isZone(timeZone: string): boolean {
+  try {
+    new Intl.DateTimeFormat("en", { timeZone });
+    // Some runtimes take an offset and some do not, and any of them may have to fire the schedule.
+    return /^[a-z]/i.test(timeZone);
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,84 @@
+// What the dashboard shows beyond counts. Each takes a queue to narrow it to, and reads a bounded number of rows.
+import { type JobSummary, summarize } from "./jobs.ts";
+import type { Store } from "../store.ts";
+
+export interface FailureGroup {
+  queue: string;
+  task: string | null;
+  /** "scheduled" for jobs that wait for a retry. */
+  state: "failed" | "scheduled";
+  /** For the filter of that name. */
+  failure: string;
+  /** The latest error of the group, with its job and its time. */
+  example: string;
+  id: string;
+  last_at: string;
+  count: number;
+  /** Whether the queue holds more jobs in this state than were read. */
+  more: boolean;
+}
+
+export interface Unclaimed {
+  queue: string;
+  task: string | null;
+  since: string;
+  count: number;
+  more: boolean;
+  /** Whether other jobs of the queue are running. */
+  busy: boolean;
+}
+
+export interface Series {
+  values: number[];
+  estimated: boolean;
+}
+
+/** `start`, `step` and the mean `wait` are milliseconds. */
+export type Activity = { start: number; step: number } & Record<"completed" | "failed" | "wait", Series>;
+
+interface ActivityRow {
+  start: number;
+  step: number;
+  steps: number;
+  scale: number;
+  buckets: { index: number; completed: number; failed: number; wait: number | null }[];
+  /** When each failed job ended, where the table is sampled and they are few. */
+  failures: string[] | null;
+}
+
+/** The latest first. */
+export async function failureGroups(store: Store, queue: string | null): Promise<FailureGroup[]> {
+  const groups = await store.json<FailureGroup[]>(`${store.at}.failure_groups($1::text)`, [queue]);
+  return groups.sort((a, b) => Date.parse(b.last_at) - Date.parse(a.last_at));
+}
+
+export function unclaimed(store: Store, queue: string | null, patience: number): Promise<Unclaimed[]> {
+  return store.json(`${store.at}.unclaimed($1::text, $2::text::interval)`, [queue, `${patience} milliseconds`]);
+}
+
+export async function mostLate(store: Store, queue: string | null, limit: number): Promise<JobSummary[]> {
+  return await summarize(store, await store.json(`to_json(${store.at}.most_late($1::text, ${limit}))`, [queue]));
+}
+
+export async function activity(store: Store, queue: string | null, span: number): Promise<Activity> {
+  const { start, step, steps, scale, buckets, failures } = await store.json<ActivityRow>(
+    `${store.at}.activity($1::text, $2::text::interval, 60)`,
+    [queue, `${span} milliseconds`],
+  );
+  const sampled = (figure: "completed" | "failed" | "wait", factor: number): Series => ({
+    values: Array.from(
+      { length: steps },
+      (_, index) => Math.round((buckets.find((bucket) => bucket.index === index)?.[figure] ?? 0) * factor),
+    ),
+    estimated: scale > 1,
+  });
+  const indexes = failures?.map((at) => Math.floor((Date.parse(at) - start) / step));
+  const counted = indexes && Array.from({ length: steps }, (_, index) => indexes.filter((at) => at === index).length);
+  return {
+    start,
+    step,
+    completed: sampled("completed", scale),
+    failed: counted ? { values: counted, estimated: false } : sampled("failed", scale),
+    wait: sampled("wait", 1),
+  };
+}

@@ -1,0 +1,133 @@
+// Finding jobs, and what people do to them.
+import { LAST_ERROR } from "../sql/scans.ts";
+import { arrayOf, JOB_ROW, type JobRow, type State } from "../rows.ts";
+import type { Store } from "../store.ts";
+
+export interface RowFilter {
+  queue?: string;
+  task?: string;
+  /** Any of these. */
+  states?: readonly State[];
+  /** The stored forms of a key: in the clear, and as a sealed job hides it. */
+  keys?: string[];
+  parent_id?: string;
+  error?: string;
+  failure?: string;
+}
+
+export interface Page {
+  limit: number;
+  after?: string;
+  order?: "oldest" | "newest";
+  /** Gives up on large groups instead of reading the whole table. */
+  quick?: boolean;
+}
+
+/** What a list shows of a job. It holds nothing encrypted, and nothing large. */
+export type JobSummary =
+  & Pick<JobRow, "queue" | "task" | "topic" | "state" | "attempt" | "enqueued_at" | "expected_at">
+  & { id: string; changed_at: string; preview: string | null; error: string | null };
+
+/** Jobs that one statement of a bulk change takes, so that no transaction grows long. */
+const BATCH = 1000;
+/** Ids that a bulk change looks up at once, since each look-up may read a whole group. */
+const FIND_BATCH = 20_000;
+/** The likeliest to be small come first, so that a search with a budget reads them whole. */
+const SEARCH_ORDER: State[] = ["running", "failed", "cancelled", "ready", "scheduled", "completed"];
+/** What the SQL function `prune` deletes at most. */
+const PRUNE_BATCH = 5000;
+
+export function findJob(store: Store, id: string): Promise<JobRow | null> {
+  return store.json(`select ${JOB_ROW} from ${store.at}.jobs where id = $1::text::bigint`, [id]);
+}
+
+export async function findJobs(store: Store, filter: RowFilter, page: Page): Promise<JobRow[]> {
+  const { ids } = await findIds(store, filter, page);
+  const rows = await inOrder<JobRow>(store, JOB_ROW, ids);
+  // A job may have moved on between the two statements.
+  return rows.filter((row) => filter.states?.includes(row.state) ?? true);
+}
+
+export function findIds(store: Store, filter: RowFilter, page: Page): Promise<{ ids: number[]; complete: boolean }> {
+  const request = {
+    ...filter,
+    ...page,
+    states: arrayOf(filter.states ?? SEARCH_ORDER),
+    keys: filter.keys && arrayOf(filter.keys),
+    newest: page.order === "newest",
+    quick: page.quick ?? false,
+  };
+  return store.json(`${store.at}.find_ids($1::text::jsonb)`, [JSON.stringify(request)]);
+}
+
+export function summarize(store: Store, ids: number[]): Promise<JobSummary[]> {
+  const summary = `json_build_object(
+    'id', id::text, 'queue', queue, 'task', task, 'topic', topic, 'state', state, 'attempt', attempt,
+    'enqueued_at', enqueued_at, 'expected_at', expected_at, 'error', ${LAST_ERROR},
+    'changed_at', coalesce(finished_at, case when state = 'running' then started_at end, schedule_at, enqueued_at),
+    'preview', case when key_id is null and size < 16384 then left(payload::text, 120) end)`;
+  return inOrder(store, summary, ids);
+}
+
+export function changeJob(store: Store, change: "cancel" | "retry", id: string): Promise<boolean> {
+  return store.json(`${store.at}.${change}($1::text::bigint)`, [id]);
+}
+
+/** Applies a change to each job that matches, in batches, and counts those it changed. */
+export async function changeJobs(store: Store, change: "cancel" | "retry", filter: RowFilter): Promise<number> {
+  let changed = 0;
+  let after: string | undefined;
+  while (true) {
+    const { ids } = await findIds(store, filter, { limit: FIND_BATCH, after });
+    for (let start = 0; start < ids.length; start += BATCH) {
+      changed += await store.json<number>(
+        `select count(*) from unnest($1::text::bigint[]) id where ${store.at}.${change}(id)`,
+        [arrayOf(ids.slice(start, start + BATCH))],
+      );
+    }
+    if (ids.length < FIND_BATCH) return changed;
+    after = `${ids.at(-1)}`;
+  }
+}
+
+/** Deletes the jobs of these stored subjects with their descendants, and counts them. */
+export async function eraseSubjects(store: Store, subjects: string[]): Promise<number> {
+  for (let erased = 0;;) {
+    const ids = await store.json<number[]>(
+      `to_json(array(select id from ${store.at}.jobs where subject = any ($1::text::text[]) limit ${BATCH}))`,
+      [arrayOf(subjects)],
+    );
+    if (ids.length === 0) return erased;
+    erased += await store.json<number>(
+      `select sum(${store.at}.erase_job(id)) from unnest($1::text::bigint[]) id`,
+      [arrayOf(ids.sort((a, b) => a - b))],
+    );
+  }
+}
+
+/** Without `age`, deletes the finished jobs that are past their retention. */
+export async function pruneJobs(store: Store, queue: string | undefined, age: number | undefined): Promise<number> {
+  const queues = queue ? [queue] : await store.json<string[]>(`to_json(array(select ${store.at}.timed_queues()))`, []);
+  let pruned = 0;
+  for (const name of queues) {
+    for (let count = PRUNE_BATCH; count === PRUNE_BATCH; pruned += count) {
+      const params = [name, age === undefined ? null : `${age} milliseconds`];
+      count = await store.json<number>(`${store.at}.prune($1::text, $2::text::interval)`, params);
+    }
+  }
+  return pruned;
+}
+
+export async function setPaused(store: Store, queue: string, paused: boolean): Promise<void> {
+  await store.text(`${store.at}.${paused ? "pause" : "resume"}($1::text)`, [queue]);
+}
+
+async function inOrder<T extends { id: string | number }>(store: Store, json: string, ids: number[]): Promise<T[]> {
+  if (ids.length === 0) return [];
+  const rows = await store.json<T[]>(
+    `select coalesce(json_agg(${json}), '[]') from ${store.at}.jobs where id = any ($1::text::bigint[])`,
+    [arrayOf(ids)],
+  );
+  const byId = new Map(rows.map((row) => [Number(row.id), row]));
+  return ids.flatMap((id) => byId.get(id) ?? []);
+}

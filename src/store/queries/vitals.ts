@@ -1,0 +1,95 @@
+// What "dueq doctor" reads. Nothing here writes, and nothing installs the schema.
+import { regclassOf } from "../../db/identifier.ts";
+import type { Store } from "../store.ts";
+
+export interface ServerVitals {
+  version: string;
+  major: number;
+  read_only: boolean;
+  autovacuum: boolean;
+}
+
+/** Something that keeps vacuum from removing dead rows. */
+export interface Holder {
+  kind: "session" | "prepared" | "slot";
+  /** A process id, or the name of the prepared transaction or of the replication slot. */
+  id: string;
+  since: string | null;
+}
+
+export interface TableVitals {
+  live: number;
+  dead: number;
+  size: string;
+}
+
+/** Jobs of one task that have been due for long, while none of that task has started. */
+export interface Neglected {
+  queue: string;
+  /** Null for plain messages. */
+  task: string | null;
+  count: number;
+  paused: boolean;
+}
+
+/** A slot has no clock, so its age is counted in transactions. */
+const OLD_SLOT = 1_000_000;
+const AGO = "now() - $1::text::interval";
+
+export function serverVitals(store: Store): Promise<ServerVitals> {
+  return read(
+    store,
+    `select json_build_object(
+      'version', split_part(current_setting('server_version'), ' ', 1),
+      'major', current_setting('server_version_num')::integer / 10000,
+      'read_only', current_setting('transaction_read_only')::boolean,
+      'autovacuum', current_setting('autovacuum')::boolean)`,
+  );
+}
+
+export function findHolders(store: Store, age: number): Promise<Holder[]> {
+  return read(
+    store,
+    `select coalesce(json_agg(holders order by since), '[]') from (
+      select 'session' as kind, pid::text as id, xact_start as since from pg_stat_activity
+      where datname = current_database() and pid <> pg_backend_pid() and backend_type = 'client backend'
+        and xact_start < ${AGO} and coalesce(backend_xid, backend_xmin) is not null
+      union all
+      select 'prepared', gid, prepared from pg_prepared_xacts where database = current_database() and prepared < ${AGO}
+      union all
+      select 'slot', slot_name::text, null from pg_replication_slots where age(xmin) > ${OLD_SLOT}
+    ) holders`,
+    `${age} milliseconds`,
+  );
+}
+
+export function tableVitals(store: Store): Promise<TableVitals> {
+  return read(
+    store,
+    `select json_build_object('live', n_live_tup, 'dead', n_dead_tup, 'size', pg_size_pretty(pg_total_relation_size(relid)))
+    from pg_stat_all_tables where relid = $1::text::regclass`,
+    regclassOf(store.schema, "jobs"),
+  );
+}
+
+/** Also counts what a live process would have moved on: scheduled jobs past their time, and expired leases. */
+export function findNeglected(store: Store, age: number): Promise<Neglected[]> {
+  const waiting = `state = 'ready' and greatest(enqueued_at, schedule_at) < ${AGO}
+    or state in ('scheduled', 'running') and wake_at < ${AGO}`;
+  return read(
+    store,
+    `select coalesce(json_agg(json_build_object(
+      'queue', queue, 'task', task, 'count', count, 'paused', queue in (select queue from ${store.at}.pauses)
+    ) order by count desc), '[]') from (
+      select queue, task, count(*) filter (where ${waiting}) as count from ${store.at}.jobs
+      where queue in (select queue from ${store.at}.jobs where ${waiting} group by queue)
+      group by queue, task
+      having not coalesce(bool_or(started_at >= ${AGO} or state = 'running' and wake_at > now()), false)
+    ) tasks where count > 0`,
+    `${age} milliseconds`,
+  );
+}
+
+async function read<T>(store: Store, select: string, ...params: string[]): Promise<T> {
+  return JSON.parse((await (await store.connection()).value(`select (${select})::text as value, now()`, params))!);
+}

@@ -1,0 +1,51 @@
+export const tables: string = `
+-- The row of the latest version also describes the functions and views.
+alter table @schema@.migrations
+  -- The revision of the functions and views. Null until they have been applied.
+  add revision integer,
+  -- Code of an earlier revision may not use this schema.
+  add oldest_revision integer,
+  -- Whether the indexes that are built concurrently are all there.
+  add indexed boolean not null default false;
+
+-- Nullable columns without a default change the catalog only.
+alter table @schema@.jobs
+  -- The tick of the schedule that made the job.
+  add tick timestamptz,
+  -- What a suspended job waits for, as the function postpone describes it. It holds no content.
+  add waiting jsonb,
+  -- How many values have been sent to the job.
+  add sent_count integer,
+  -- The database role that enqueued the job.
+  add enqueued_by text,
+  -- True when the producer checked the payload against the task's schema.
+  add validated boolean,
+  -- The id of the worker that made the latest attempt.
+  add worker text;
+
+-- What belongs to one job and only grows. A job that has entries has a non-null "steps", so that deleting a job without
+-- them never has to look here.
+create table @schema@.entries (
+  job_id bigint not null,
+  -- The child whose outcome the entry records, or the job that it started.
+  child_id bigint,
+  stored_at timestamptz not null,
+  -- From 0 within a job and a kind. The positions of 'step' go on from those in jobs.steps.
+  position integer not null,
+  -- 'step' for what the handler did and saw, and 'sent' for a value that was sent to the job.
+  kind text collate "C" not null,
+  queue text collate "C" not null,
+  unique_key text collate "C",
+  -- JSON, sealed if the job is. It is text because jsonb would reorder the keys of objects.
+  content text not null,
+  primary key (job_id, queue, kind, position)
+) with (autovacuum_vacuum_scale_factor = 0.01, autovacuum_vacuum_threshold = 10000, vacuum_truncate = false);
+
+alter type @schema@.pick rename attribute guarded to needs_lock;
+alter type @schema@.pick rename attribute crowded to truncated;
+alter type @schema@.pick rename attribute sole to only_lane;
+`;
+
+export const indexes: Record<string, string> = {
+  jobs_by_unique_key: "@schema@.jobs (unique_key) where unique_key is not null",
+};

@@ -1,0 +1,142 @@
+import { BARE, CLAIMED, DUE, EXPECTED, LARGE_BATCH, OPENABLE, ORDER, PLPGSQL, RENDERED } from "./header.ts";
+
+const READY = "queue = _queue and state = 'ready'";
+const IN_LANE = `${EXPECTED}, ${DUE}, id`;
+
+/**
+ * A function that claims the first rows of one index, for tasks without limits. `onward` finds them from a place on.
+ * An old snapshot keeps dead entries at the head, so the spec's "from" may resume past them; "cost" tells the worker
+ * what finding the first row took.
+ */
+function claimAlong(name: string, onward: string, order: string, from: string): string {
+  return `create or replace function @schema@.${name}(
+  _spec jsonb, _wanted integer, _first boolean, _terms jsonb, _now timestamptz,
+  out rendered text, out taken integer, out status jsonb
+) ${PLPGSQL} as $$
+declare
+  _queue text := _spec ->> 'name';
+  _tasks jsonb := _spec -> 'tasks';
+  _keys text[] := _terms ->> 'keys';
+  _rank integer := coalesce((_spec #> '{from,0}')::integer, -2147483647);
+  _expected timestamptz := coalesce(_spec #>> '{from,1}', '-infinity');
+  _due timestamptz := coalesce(_spec #>> '{from,2}', '-infinity');
+  _id bigint := coalesce((_spec #> '{from,3}')::bigint, 0);
+  _lane_task text := _spec #>> '{from,4}';
+  _lane_key text := _spec #>> '{from,5}';
+  _began timestamptz := clock_timestamp();
+  _detail boolean := _terms ? 'detail';
+  _from jsonb;
+  _locker xid;
+  _task text;
+  _middle text;
+  _rows tid[];
+  _suspects tid[];
+  _sealed_by text;
+begin
+  select ${ORDER}, xmax, task into _rank, _expected, _due, _id, _locker, _task from jobs
+  where ${onward} order by ${order} limit 1;
+  status := jsonb_build_object('cost', extract(epoch from clock_timestamp() - _began) * 1000);
+  taken := 0;
+  if not found then
+    return;
+  end if;
+  _from := jsonb_build_array(_rank, _expected, _due, _id);
+
+  -- Another claim is often at work on the first rows. Passing over all that it has marked costs a third of trying each lock.
+  for _pass in 1 .. 4 loop
+    exit when _locker = '0' or _wanted < ${LARGE_BATCH};
+    perform from jobs where queue = _queue and id = _id and wake_at is null for update skip locked;
+    exit when found;
+    select ${ORDER}, xmax into _rank, _expected, _due, _id, _locker from jobs
+    where ${onward} and xmax <> _locker order by ${order} limit 1;
+    if not found then
+      status := status || '{"left": true, "again": "soon"}';
+      return;
+    end if;
+  end loop;
+
+  -- Most jobs of a batch are of the same task as its first, so that one is looked up and quoted once.
+  _task := case when _tasks -> _task = 'null' then _task end;
+  _middle := ',' || to_json(_task)::text || ',1,null,';
+  loop
+    select array_agg(address), array_agg(address) filter (where stalls > 0), string_agg(case
+      when task = _task and payload is not null and ${BARE} then '[' || id::text || _middle || payload::text || ']'
+      else ${RENDERED} end, ',')
+    into _rows, _suspects, rendered from (
+      select ${CLAIMED} from jobs
+      where ${onward} and (task = _task or _tasks -> task = 'null') and ${OPENABLE}
+      order by ${order} limit _wanted for update skip locked) picked;
+    exit when _suspects is null;
+    status := status || '{"suspect": true}';
+    _wanted := count_before_stalled(array_position(_rows, _suspects[1]), _first);
+    exit when _wanted = cardinality(_rows);
+  end loop;
+  if _rows is not null then
+    taken := cardinality(_rows);
+    _from := coalesce(mark_running(_queue, _rows, _terms, _now, null), _from);
+  end if;
+  status := status || jsonb_build_object('from', ${from});
+  -- The trip that brings these jobs' outcomes asks again, so their start need not wait for the look below.
+  if taken > 0 or _wanted = 0 then
+    status := status || '{"left": true, "again": "now"}';
+    return;
+  end if;
+
+  -- What is still ready is locked by a transaction that may yet give it up, or is sealed by a key the worker lacks.
+  select key_id into _sealed_by from jobs where ${onward} order by ${order} limit 1;
+  if _sealed_by is not null and _sealed_by <> all (_keys) then
+    status := status || jsonb_build_object('missing_key', _sealed_by);
+  elsif found then
+    status := status || '{"left": true, "again": "soon"}';
+  end if;
+end $$;`;
+}
+
+export const batches: string = `
+-- Starts rows that the caller has locked. Of a large batch it gives the place of the last, in the order of jobs_ready.
+create or replace function @schema@.mark_running(_queue text, _rows tid[], _terms jsonb, _now timestamptz, _limited text[])
+returns jsonb ${PLPGSQL} set enable_indexscan = off as $$
+declare
+  _token bigint := _terms -> 'token';
+  _until timestamptz := _now + (_terms -> 'lease')::float8 * interval '1 millisecond';
+  _last tid := _rows[cardinality(_rows)];
+  _place jsonb;
+begin
+  if cardinality(_rows) >= ${LARGE_BATCH} then
+    select jsonb_build_array(${ORDER}) into _place from jobs where queue = _queue and ctid = _last;
+  end if;
+  update jobs
+  set state = 'running', token = _token, wake_at = _until, started_at = _now, attempt = attempt + 1,
+    key = case when task = any (_limited) then coalesce(key, '') else key end
+  where queue = _queue and ctid = any (_rows);
+  return _place;
+end $$;
+
+-- How many of the picked rows to take, when the first that has stalled is at _place. Such a job is claimed by itself, so
+-- that if it kills its process it takes no others along.
+create or replace function @schema@.count_before_stalled(_place integer, _first boolean) returns integer immutable strict ${PLPGSQL} as $$
+begin
+  return greatest(_place - 1, _first::integer);
+end $$;
+
+-- The usual claim: along jobs_ready.
+${
+  claimAlong(
+    "claim_in_order",
+    `${READY} and num_nulls(task) = 0 and (${ORDER}) >= (_rank, _expected, _due, _id)`,
+    ORDER,
+    "_from",
+  )
+}
+
+-- The same along jobs_lanes, when only one lane can run. Its "from" ends with the lane's task and key.
+${
+  claimAlong(
+    "claim_in_lane",
+    `${READY} and task = _lane_task and -priority = _rank and coalesce(key, '') = _lane_key
+    and (${IN_LANE}) >= (_expected, _due, _id)`,
+    IN_LANE,
+    `case when taken >= ${LARGE_BATCH} then _from || jsonb_build_array(_lane_task, _lane_key) end`,
+  )
+}
+`;

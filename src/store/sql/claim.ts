@@ -1,0 +1,106 @@
+import { LAST_TEXT, PINNED, PLPGSQL } from "./header.ts";
+
+/**
+ * The claim. `_terms` is `{ token, lease, keys, slack, detail? }`, and a queue is `{ name, tasks, plain, from? }`,
+ * where `tasks` maps each name that the worker knows to its limits, or to null.
+ */
+export const claim: string = `
+-- Claims from one queue. In status, "left" says that due jobs remain, "again" when another claim may get some, and
+-- "next" in how many milliseconds time alone changes that.
+create or replace function @schema@.claim(
+  _spec jsonb, _wanted integer, _first boolean, _terms jsonb,
+  out rendered text, out taken integer, out status jsonb
+) ${PLPGSQL} as $$
+declare
+  _queue text := _spec ->> 'name';
+  _now timestamptz := clock();
+  -- The names of the worker's tasks without limits, in byte order.
+  _bounds text[] := (_spec ->> 'plain')::text[] || ${LAST_TEXT};
+  _due boolean;
+  _promoting boolean;
+  _plain boolean;
+  _claim record;
+begin
+  if exists (select from pauses where queue = _queue) then
+    taken := 0;
+    status := '{}';
+    return;
+  end if;
+  -- Is a scheduled job due, and are there ready jobs of other tasks? The second probes the gaps between the tasks' names,
+  -- and so never meets their dead entries.
+  loop
+    select
+      (select true from jobs where queue = _queue and state = 'scheduled' and wake_at <= _now order by wake_at limit 1),
+      (select true from generate_series(1, cardinality(_bounds)) gap, lateral (
+        select from jobs
+        where queue = _queue and state = 'ready' and task > coalesce(_bounds[gap - 1], '') and task < _bounds[gap]
+        order by task, -priority limit 1) other limit 1) is null
+    into _due, _plain;
+    exit when _due is null or _promoting is not null;
+    _promoting := promote(_queue, _now);
+  end loop;
+  if _spec #> '{from,4}' is not null then
+    _claim := claim_in_lane(_spec, _wanted, _first, _terms, _now);
+  elsif _plain then
+    _claim := claim_in_order(_spec, _wanted, _first, _terms, _now);
+  else
+    _claim := claim_by_lane(_spec, _wanted, _first, _terms);
+  end if;
+  rendered := _claim.rendered;
+  taken := _claim.taken;
+  status := _claim.status;
+  if _promoting then
+    status := status || '{"left": true, "again": "now"}';
+  elsif _wanted = 0 or status ->> 'again' is distinct from 'now' then
+    status := status || jsonb_build_object('next', next_change(_queue, _now, not _plain));
+  end if;
+end $$;
+
+-- Records outcomes. A caller's open transaction may hold one of the rows, and must not hold up the worker for long.
+create or replace function @schema@.record_outcomes(_outcomes jsonb) returns jsonb ${PINNED} set lock_timeout = '500ms' as $$
+declare
+  _it jsonb;
+  _queue text;
+  _token bigint;
+  _answers jsonb[] := '{}';
+begin
+  for _i in 0 .. jsonb_array_length(_outcomes) - 1 loop
+    _it := _outcomes -> _i;
+    _queue := _it ->> 'queue';
+    _token := _it -> 'token';
+    _answers := _answers || case _it ->> 'kind'
+      when 'complete' then
+        to_jsonb(complete(_queue, _token, (_it ->> 'ids')::bigint[], _it -> 'results', ms_to_interval(_it -> 'keep')))
+      when 'release' then
+        to_jsonb(release(_queue, _token, (_it ->> 'ids')::bigint[], (_it ->> 'unstarted')::bigint[]))
+      when 'fail' then fail(_queue, (_it ->> 'id')::bigint, _token, _it -> 'error', _it -> 'defaults', _it)
+      when 'stall' then record_stall(_queue, (_it ->> 'id')::bigint, _token, _it -> 'error', _it -> 'defaults')
+      when 'postpone' then
+        to_jsonb(postpone(_queue, (_it ->> 'id')::bigint, _token, _it -> 'until', (_it ->> 'children')::bigint[], _it -> 'waiting'))
+      when 'renew' then to_jsonb(renew(_queue, _token, (_it ->> 'ids')::bigint[], ms_to_interval(_it -> 'lease')))
+    end;
+    if _it ? 'notify' then
+      perform signal('ready', _queue);
+    end if;
+  end loop;
+  return to_jsonb(_answers);
+end $$;
+
+-- One round trip of a worker: settles the last batch, then claims the next from its queues in the order given.
+create or replace function @schema@.record_and_claim(_outcomes jsonb, _queues jsonb, _wanted integer, _terms jsonb)
+returns text ${PINNED} set lock_timeout = '5s' as $$
+declare
+  _settled jsonb := case when _outcomes = '[]' then _outcomes else record_outcomes(_outcomes) end;
+  _claim record;
+  _claims text[] := '{}';
+  _taken integer := 0;
+begin
+  for _i in 0 .. jsonb_array_length(_queues) - 1 loop
+    _claim := claim(_queues -> _i, _wanted - _taken, _taken = 0, _terms);
+    _claims := _claims || concat('{"status":', _claim.status, ',"jobs":[', _claim.rendered, ']}');
+    _taken := _taken + _claim.taken;
+    exit when _wanted > 0 and (_taken = _wanted or _claim.status ? 'suspect');
+  end loop;
+  return concat('{"now":', to_json(clock()), ',"settled":', _settled, ',"claims":[', array_to_string(_claims, ','), ']}');
+end $$;
+`;

@@ -1,0 +1,235 @@
+import { DEFINER, PLPGSQL } from "./header.ts";
+
+export const enqueue: string = `
+create or replace function @schema@.reserve_ids(_count integer) returns bigint[] ${PLPGSQL} as $$
+begin
+  return array(select nextval('job_ids') from generate_series(1, _count));
+end $$;
+
+-- Why a job may not be stored, or null. No producer can get past this, so no stored job can make a claim fail.
+create or replace function @schema@.validation_error(_job @schema@.jobs, _marks jsonb) returns text immutable ${PLPGSQL} as $$
+declare
+  _longest integer := length(_job.key);
+  _bytes integer := coalesce(octet_length(_job.key), 0);
+begin
+  if _marks is not null then
+    select greatest(_longest, max(length(part))), greatest(_bytes, max(octet_length(part))) into _longest, _bytes
+    from jsonb_array_elements(_marks) mark, jsonb_each_text(mark) as parts (name, part);
+  end if;
+  return case
+    when coalesce(length(_job.queue), 0) not between 1 and 255 then 'queue must be 1 to 255 characters.'
+    when length(_job.task) not between 1 and 255 then 'task must be 1 to 255 characters.'
+    when length(_job.topic) > 255 then 'topic must be at most 255 characters.'
+    when _longest > 255 then 'key, unique_key and subject must be at most 255 characters.'
+    when octet_length(_job.queue) + coalesce(octet_length(_job.task), 0) + _bytes > 2400
+      then 'queue, task and key must together be at most 2400 bytes, to fit an index entry.'
+    when length(_job.key_id) > 255 or length(_job.trace) > 1024 then 'key_id or trace is too long.'
+    when _job.priority < -2147483647 then 'priority must be at least -2147483647.'
+    when _job.max_retries < 0 then 'max_retries must be 0 or more.'
+    when _job.max_stalls < 1 then 'max_stalls must be 1 or more.'
+    when least(_job.timeout, _job.keep, _job.keep_failed) < '0'
+      or greatest(_job.timeout, _job.keep, _job.keep_failed) > '36525 days'
+      then 'timeout, keep and keep_failed must be from zero to 36525 days.'
+    when not is_retry_policy(_job.retry_in) then 'retry_in must be a duration, a list of them, or { base, factor, max, jitter }.'
+  end;
+end $$;
+
+create or replace function @schema@.is_retry_policy(_policy jsonb) returns boolean immutable strict ${PLPGSQL} as $$
+declare
+  _waits jsonb := case jsonb_typeof(_policy)
+    when 'array' then _policy
+    when 'object' then jsonb_build_array(_policy -> 'base', coalesce(_policy -> 'max', '0'))
+    else jsonb_build_array(_policy) end;
+begin
+  return _waits <> '[]' and not _waits @? 'strict $[*] ? (@.type() != "number" || @ < 0 || @ > 3155760000000)'
+    and (jsonb_typeof(_policy) <> 'object' or (
+      _policy - '{base,factor,max,jitter}'::text[] = '{}'
+      and coalesce(_policy -> 'factor', '3') between '1' and '1000'
+      and jsonb_typeof(coalesce(_policy -> 'jitter', 'true')) = 'boolean'));
+end $$;
+
+-- Inserts a job that has a unique_key. Gives its id, or minus the id of the job that holds the key.
+create or replace function @schema@.insert_unique(_job @schema@.jobs, _replace boolean) returns bigint ${PLPGSQL} as $$
+declare
+  _held record;
+begin
+  _job.holder := caller();
+  loop
+    insert into jobs values (_job.*) on conflict do nothing;
+    if found then
+      return _job.id;
+    end if;
+    select id, holder into _held from jobs
+    where queue = _job.queue and coalesce(task, '') = coalesce(_job.task, '') and unique_key = _job.unique_key
+      and holder is not null;
+    continue when not found;
+    if not _replace then
+      return -_held.id;
+    end if;
+    if _held.holder <> _job.holder and not has_table_privilege(_job.holder, 'jobs', 'update') then
+      raise insufficient_privilege using message = 'this unique_key is held by a job of another role';
+    end if;
+    update jobs
+    set payload = _job.payload, size = _job.size, state = _job.state, schedule_at = _job.schedule_at,
+      expected_at = _job.expected_at, wake_at = _job.wake_at, retries = 0, stalls = 0, key = _job.key,
+      subject = _job.subject, topic = _job.topic, key_id = _job.key_id, trace = _job.trace, errors = null,
+      progress = null
+    where queue = _job.queue and id = _held.id and holder is not null and token is null
+      and (steps is null or started_at is null);
+    if found then
+      return -_held.id;
+    end if;
+    -- The holder has begun its work. It gives up the key for good, so that its retry can never collide.
+    update jobs set holder = null
+    where queue = _job.queue and id = _held.id and (token is not null or steps is not null and started_at is not null);
+  end loop;
+end $$;
+
+-- An Idempotency-Key also holds against a finished job. Looking after the insert leaves no gap: a job that did not
+-- block the insert had finished by then.
+create or replace function @schema@.reuse_finished_job(_job @schema@.jobs) returns bigint ${PLPGSQL} as $$
+declare
+  _earlier bigint;
+begin
+  select id into _earlier from jobs
+  where queue = _job.queue and task = _job.task and unique_key = _job.unique_key and holder is null limit 1;
+  if not found then
+    return _job.id;
+  end if;
+  delete from jobs where queue = _job.queue and id = _job.id;
+  return -_earlier;
+end $$;
+
+-- A group is jobs that share their options: { queue, task, …options, payloads, marks? }, where marks gives each job's
+-- { key, unique_key, subject }. Gives the ids in order, negative for duplicates.
+create or replace function @schema@.insert_group(_group jsonb, _parent bigint, _ids bigint[]) returns bigint[] ${PLPGSQL} as $$
+declare
+  _undefined constant jsonb := '{"$dueq": "undefined"}';
+  _payloads jsonb := _group -> 'payloads';
+  _marks jsonb := _group -> 'marks';
+  _job jobs;
+  _problem text;
+  _i integer;
+begin
+  _job.queue := _group ->> 'queue';
+  _job.task := _group ->> 'task';
+  _job.topic := _group ->> 'topic';
+  _job.key := _group ->> 'key';
+  _job.key_id := _group ->> 'key_id';
+  _job.trace := _group ->> 'trace';
+  _job.parent_id := _parent;
+  _job.priority := coalesce((_group -> 'priority')::integer, 0);
+  _job.max_retries := _group -> 'max_retries';
+  _job.max_stalls := _group -> 'max_stalls';
+  _job.retry_in := _group -> 'retry_in';
+  _job.timeout := ms_to_interval(_group -> 'timeout');
+  _job.keep := ms_to_interval(_group -> 'keep');
+  _job.keep_failed := ms_to_interval(_group -> 'keep_failed');
+  _job.enqueued_at := clock();
+  _job.schedule_at := to_timestamptz(_group -> 'schedule_at', _job.enqueued_at);
+  _job.expected_at := to_timestamptz(_group -> 'expected_at', _job.enqueued_at);
+  _job.tick := _group ->> 'tick';
+  _job.wake_at := case when _job.schedule_at > _job.enqueued_at then _job.schedule_at end;
+  _job.state := case when _job.wake_at is null then 'ready' else 'scheduled' end;
+  _job.attempt := 0;
+  _job.retries := 0;
+  _job.stalls := 0;
+  _problem := validation_error(_job, _marks);
+  if _problem is not null then
+    perform require(false, _problem);
+  end if;
+
+  if jsonb_array_length(_payloads) > 1 and not coalesce(_marks @? '$[*].unique_key', false) then
+    _ids := coalesce(_ids, reserve_ids(jsonb_array_length(_payloads)));
+    insert into jobs (id, payload, size, key, subject, enqueued_at, schedule_at, expected_at, wake_at, parent_id,
+      timeout, keep, keep_failed, priority, max_retries, max_stalls, state, queue, task, retry_in, topic, key_id, trace)
+    select _ids[n], nullif(payload, _undefined), pg_column_size(payload),
+      coalesce(_marks -> (n::integer - 1) ->> 'key', _job.key), _marks -> (n::integer - 1) ->> 'subject',
+      _job.enqueued_at, _job.schedule_at, _job.expected_at, _job.wake_at, _parent, _job.timeout, _job.keep,
+      _job.keep_failed, _job.priority, _job.max_retries, _job.max_stalls, _job.state, _job.queue, _job.task,
+      _job.retry_in, _job.topic, _job.key_id, _job.trace
+    from jsonb_array_elements(_payloads) with ordinality as given (payload, n);
+    return _ids;
+  end if;
+
+  _ids := coalesce(_ids, case jsonb_array_length(_payloads)
+    when 1 then array[nextval('job_ids')] else reserve_ids(jsonb_array_length(_payloads)) end);
+  -- Keys are taken in sorted order, so that two groups cannot deadlock on them.
+  foreach _i in array case when _marks is null then array_fill(1, array[cardinality(_ids)]) else unique_key_order(_marks) end loop
+    _job.id := _ids[_i];
+    _job.payload := nullif(_payloads -> (_i - 1), _undefined);
+    _job.size := pg_column_size(_payloads -> (_i - 1));
+    _job.key := coalesce(_marks -> (_i - 1) ->> 'key', _group ->> 'key');
+    _job.subject := _marks -> (_i - 1) ->> 'subject';
+    _job.unique_key := _marks -> (_i - 1) ->> 'unique_key';
+    if _job.unique_key is null then
+      insert into jobs values (_job.*);
+    else
+      _ids[_i] := insert_unique(_job, coalesce(_group ->> 'on_duplicate' = 'replace', false));
+      if _ids[_i] > 0 and _group ? 'idempotent' then
+        _ids[_i] := reuse_finished_job(_job);
+      end if;
+    end if;
+  end loop;
+  return _ids;
+end $$;
+
+create or replace function @schema@.unique_key_order(_marks jsonb) returns integer[] immutable ${PLPGSQL} as $$
+begin
+  return array(
+    select n from jsonb_array_elements(_marks) with ordinality as given (mark, n)
+    order by mark ->> 'unique_key' collate "C", n);
+end $$;
+
+-- A number such as 1e100000 is small when stored and huge when printed, so a few could make a whole claim too large to
+-- send. JavaScript writes none, and so only other roles than the owner pay for this check.
+create or replace function @schema@.require_printable(_json jsonb) returns void ${PLPGSQL} as $$
+begin
+  perform require(octet_length(_json::text) <= 50 * pg_column_size(_json)::bigint + 1024, 'The payload holds numbers that are too large.');
+end $$;
+
+-- What every producer calls, directly or through enqueue and put. Gives the ids of all groups as one list.
+create or replace function @schema@.add(_groups jsonb, _notify boolean default true) returns bigint[] ${DEFINER} as $$
+declare
+  _group jsonb;
+  _ids bigint[] := '{}';
+begin
+  if session_user <> current_user then
+    perform require_printable(_groups);
+  end if;
+  for _i in 0 .. jsonb_array_length(_groups) - 1 loop
+    _group := _groups -> _i;
+    if _group ->> 'task' = 'dueq.sql' then
+      perform require(false, 'The task name "dueq.sql" is reserved for scheduled SQL.');
+    end if;
+    _ids := _ids || insert_group(_group, null, null);
+    if _notify then
+      perform signal('ready', _group ->> 'queue');
+    end if;
+  end loop;
+  return _ids;
+end $$;
+
+-- The commonest call, one job of a task with no options, at half the cost of add. What is in doubt goes to add.
+create or replace function @schema@.add_plain(_queue text, _task text, _payload jsonb, _notify boolean)
+returns bigint ${DEFINER} as $$
+declare
+  _id bigint;
+  _now timestamptz := clock();
+begin
+  if (octet_length(_queue) between 1 and 255 and octet_length(_task) between 1 and 255 and _task <> 'dueq.sql') is not true then
+    return (add(jsonb_build_array(jsonb_build_object(
+      'queue', _queue, 'task', _task, 'payloads', jsonb_build_array(_payload))), _notify))[1];
+  end if;
+  if session_user <> current_user then
+    perform require_printable(_payload);
+  end if;
+  _id := nextval('job_ids');
+  insert into jobs (id, enqueued_at, priority, size, state, queue, task, payload)
+  values (_id, _now, 0, pg_column_size(_payload), 'ready', _queue, _task, nullif(_payload, '{"$dueq": "undefined"}'));
+  if _notify then
+    perform pg_notify('dueq.wake', json_build_array(current_schema(), 'ready', _queue)::text);
+  end if;
+  return _id;
+end $$;
+`;

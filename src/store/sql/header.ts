@@ -1,0 +1,62 @@
+// Clauses that the SQL functions share. `@schema@` stands for the quoted schema name.
+
+/** A fixed search_path keeps a caller's own objects out, and lets bodies name dueq's without a prefix. */
+export const PLPGSQL = "language plpgsql set search_path = @schema@, pg_temp";
+
+/** Runs with the owner's rights, so that a producer needs none on the table. */
+export const DEFINER = `${PLPGSQL} security definer`;
+
+/**
+ * For entry points that scan. A queue's statistics are always stale, so each statement below such a function is written
+ * to fit exactly one index, and the planner is left no other choice. `jit` would be set off by the penalty on a sort.
+ */
+export const PINNED = `${PLPGSQL}
+set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
+set enable_sort = off set enable_incremental_sort = off set jit = off`;
+
+/** The order of ready jobs within one priority, spelled as the indexes spell it. */
+export const EXPECTED = "coalesce(expected_at, 'infinity')";
+export const DUE = "coalesce(schedule_at, enqueued_at)";
+export const ORDER = `-priority, ${EXPECTED}, ${DUE}, id`;
+
+/** Whether one of the caller's `_keys` opens the job. */
+export const OPENABLE = "(key_id is null or key_id = any (_keys))";
+
+/** Whole jobs are added to an answer until it has this many bytes. A jsonb value can hold only 256 MB. */
+export const MAX_ANSWER = 32_000_000;
+
+/** From this many rows on, a claim saves more by knowing where batches begin and end than finding that out costs. */
+export const LARGE_BATCH = 50;
+
+/** Sorts after every name and key. */
+export const LAST_TEXT = "repeat(chr(1114111), 256)";
+
+/** A whole job as JSON. Contents that are SQL's null are left out, to tell undefined from JSON's null. */
+export function asJson(job: string): string {
+  const absent = ["payload", "result", "progress"].map((column) =>
+    `case when (${job}).${column} is null then '${column}' else '' end`
+  );
+  return `to_jsonb(${job}) - array[${absent.join(", ")}]`;
+}
+
+/** What a claim selects from each row it locks, for RENDERED. `_detail` asks for the whole row. */
+export const CLAIMED = `ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, payload,
+      size > 16384 or steps is not null or tick is not null as heavy, case when _detail then ${
+  asJson("jobs")
+} end as job`;
+
+/** A claimed job on its first attempt, with no extras. */
+export const BARE = `attempt = 0 and not (_detail or heavy or stalls > 0)
+      and max_stalls is null and timeout is null and key_id is null and trace is null`;
+
+/**
+ * A claimed job as the JSON text [id, task, attempt, extras, payload?]. Joining text costs far less than building JSON.
+ * A heavy job's payload is left out, so that a batch is never huge.
+ */
+export const RENDERED = `'[' || id::text || ',' || to_json(task)::text || case
+    when ${BARE}
+    then ',1,null'
+    else ',' || (attempt + 1)::text || ',' || json_build_object(
+      'heavy', heavy, 'stalls', stalls, 'max_stalls', max_stalls, 'timeout', extract(epoch from timeout) * 1000,
+      'key_id', key_id, 'trace', trace, 'job', case when not heavy then job end)::text
+    end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end`;

@@ -1,0 +1,139 @@
+import { PLPGSQL } from "./header.ts";
+
+/**
+ * The claim for a queue that also holds limited tasks, or tasks the worker does not know. It can look at one head per
+ * lane, so a backlog that cannot run costs one probe however deep it is.
+ */
+export const lanes: string = `
+-- Takes the lock under which a queue's limits are counted. Only a transaction's first such lock may be waited for, or
+-- two workers with their queues in different orders would deadlock.
+create or replace function @schema@.lock_limits(_queue text) returns boolean ${PLPGSQL} as $$
+declare
+  _space integer := hashtext('dueq.limits.' || current_schema());
+begin
+  if current_setting('transaction_isolation') <> 'read committed' then
+    raise feature_not_supported
+    using message = 'Task limits need default_transaction_isolation to be "read committed" for the role of the worker.';
+  elsif current_setting('dueq.holds_limits', true) = pg_current_xact_id()::text then
+    return pg_try_advisory_xact_lock(_space, hashtext(_queue));
+  end if;
+  perform pg_advisory_xact_lock(_space, hashtext(_queue));
+  perform set_config('dueq.holds_limits', pg_current_xact_id()::text, true);
+  return true;
+end $$;
+
+-- Counts started jobs against their rate limits, and moves the turn on. A worker may start a job up to "slack" after the
+-- claim, so a start counts for that much longer than its window.
+create or replace function @schema@.record_starts(
+  _queue text, _tasks jsonb, _names text[], _lanes text[], _truncated boolean, _now timestamptz, _terms jsonb
+) returns void ${PLPGSQL} as $$
+declare
+  _latest timestamptz := _now + ms_to_interval(_terms -> 'slack');
+begin
+  if _tasks @? '$.*.rate_limit' then
+    insert into starts
+    select _queue, task, lane, _latest + ms_to_interval(_tasks -> task #> '{rate_limit,per}'), (_terms -> 'token')::bigint, count(*)
+    from unnest(_names, _lanes) as started (task, lane) where _tasks -> task ? 'rate_limit' group by task, lane;
+  end if;
+  insert into turns
+  select distinct on (task) _queue, task, lane from unnest(_names, _lanes) with ordinality as started (task, lane, place)
+  where _truncated or _tasks -> task ? 'fair' order by task, place desc
+  on conflict (queue, task) do update set key = excluded.key;
+end $$;
+
+create or replace function @schema@.claim_by_lane(
+  _spec jsonb, _wanted integer, _first boolean, _terms jsonb,
+  out rendered text, out taken integer, out status jsonb
+) ${PLPGSQL} as $$
+declare
+  _queue text := _spec ->> 'name';
+  _tasks jsonb := _spec -> 'tasks';
+  _known text[] := array(select jsonb_object_keys(_tasks));
+  _limited text[] := array(select key from jsonb_each(_tasks) where value <> 'null');
+  _keys text[] := _terms ->> 'keys';
+  _rank integer := -2147483648;
+  _names text[];
+  _sealed_by text;
+  _locked boolean := false;
+  _now timestamptz := clock();
+  _detail boolean := _terms ? 'detail';
+  _front boolean;
+  _pick pick;
+  _count integer;
+  _began timestamptz := clock_timestamp();
+  _cost float8;
+  _batch record;
+begin
+  taken := 0;
+  status := '{}';
+  loop
+    -- The highest priority not yet tried, and the known tasks that have jobs at it.
+    select rank, array_agg(name), max(key_id) filter (where key_id <> all (_keys)) into _rank, _names, _sealed_by
+    from unnest(_known) name, lateral (
+      select -priority as rank, key_id from jobs
+      where queue = _queue and state = 'ready' and task = name and -priority > _rank
+      order by -priority, coalesce(key, '') limit 1) head
+    group by rank order by rank limit 1;
+    exit when not found;
+    status := status || case
+      when _sealed_by is null then '{"left": true}' else jsonb_build_object('missing_key', _sealed_by) end;
+    exit when _wanted = 0;
+
+    _front := not exists (select from unnest(_names) name where _tasks -> name ? 'fair') and head_has_many_keys(_queue, _rank);
+    if not _front then
+      -- A first look without the lock, so that a backlog which cannot run makes no worker wait for another.
+      _pick := pick_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, _locked, _detail);
+    end if;
+    if _front or (_pick.needs_lock and not _locked) then
+      _locked := _locked or lock_limits(_queue);
+      if not _locked then
+        status := status || '{"again": "soon"}';
+        exit;
+      end if;
+      status := status || '{"guarded": true}';
+      _now := clock();
+      if _front then
+        _pick := pick_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail);
+      end if;
+      if _pick.addresses is null then
+        _pick := pick_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, true, _detail);
+      end if;
+    end if;
+    continue when not _pick.possible;
+
+    if _pick.only_lane is not null then
+      _cost := extract(epoch from clock_timestamp() - _began) * 1000;
+      _batch := claim_in_lane(
+        _spec || jsonb_build_object('from', jsonb_build_array(_rank, null, null, 0, _pick.only_lane[1], _pick.only_lane[2])),
+        _wanted - taken, _first and taken = 0, _terms, _now);
+      -- Later claims may resume in this lane only if this one has found nothing else.
+      status := status || case
+        when taken = 0 then _batch.status || jsonb_build_object('cost', _cost) else _batch.status - '{from,again}'::text[] end;
+      rendered := nullif(concat_ws(',', rendered, _batch.rendered), '');
+      taken := taken + _batch.taken;
+      exit when _batch.taken > 0 or status ? 'suspect';
+      continue;
+    end if;
+
+    _count := coalesce(
+      count_before_stalled(array_position(_pick.stalled, true), _first and taken = 0), cardinality(_pick.stalled), 0);
+    if _count > 0 then
+      perform mark_running(_queue, _pick.addresses[:_count], _terms, _now, _limited);
+      rendered := concat_ws(',', rendered, array_to_string(_pick.rendered[:_count], ','));
+      taken := taken + _count;
+      if _pick.needs_lock then
+        perform record_starts(
+          _queue, _tasks, _pick.tasks[:_count], _pick.keys[:_count], _pick.truncated, _now, _terms);
+      end if;
+      -- These lanes may hold more than one pick reaches, and that goes before any lower priority.
+      _rank := _rank - 1;
+    end if;
+    status := status || case when taken > 0 then '{"again": "now"}' else '{"again": "soon"}' end::jsonb;
+    if true = any (_pick.stalled) then
+      status := status || '{"again": "now", "suspect": true}';
+      exit;
+    end if;
+    exit when taken = _wanted or (_count > 0 and _pick.needs_lock);
+  end loop;
+end $$;
+`;

@@ -1,0 +1,121 @@
+import { asJson, MAX_ANSWER, OPENABLE, ORDER, PINNED, PLPGSQL } from "./header.ts";
+
+const WANTED = `(_topic is null or topic like _topic) and ${OPENABLE}`;
+
+export const messages: string = `
+-- Claims plain messages, after doing the upkeep of their queue, so that no worker needs to run.
+-- Gives { messages, stalled, next }: next is the milliseconds until time alone may bring another.
+-- _lasting says that the caller's transaction goes on, so that every row changed here stays hidden from others.
+create or replace function @schema@.claim_messages(
+  _queue text, _count integer, _topic text, _lease interval, _keys text[], _lasting boolean
+) returns jsonb ${PINNED} as $$
+declare
+  _now timestamptz := clock();
+  _until timestamptz := _now + _lease;
+  _token bigint := ('x' || substr(md5(gen_random_uuid()::text), 1, 13))::bit(52)::bigint;
+  _stalled jsonb;
+  _ids bigint[] := '{}';
+  _message record;
+  _bytes bigint := 0;
+  _messages jsonb;
+  _next float8;
+  _sealed_by text;
+begin
+  perform require(_queue is not null, 'queue must be the name of a queue, got null.');
+  perform require(_topic !~ '(^|[^\\\\])(\\\\\\\\)*\\\\$', 'topic is a LIKE pattern, so it must not end with a lone backslash.');
+  perform require(coalesce(_count between 1 and 10000, false), 'count must be from 1 to 10000.');
+  perform require(coalesce(_lease > '0', false), 'lease must be longer than zero.');
+  if _lasting then
+    _ids := array(
+      select id from jobs
+      where queue = _queue and state = 'scheduled' and wake_at <= _now and task is null and ${WANTED}
+      order by wake_at limit greatest(_count, 1000));
+    _ids := array(
+      -- "state || ''" keeps the planner on the primary key.
+      select id from jobs where queue = _queue and id = any (_ids) and state || '' = 'scheduled'
+      order by ${ORDER} limit _count for update skip locked);
+    update jobs set state = 'ready', wake_at = null where queue = _queue and id = any (_ids);
+    _ids := '{}';
+    _stalled := recover(_queue, _now, '{}', _count, false);
+  else
+    perform promote(_queue, _now);
+    _stalled := recover(_queue, _now, '{}', 1000, true);
+    perform prune(_queue, null);
+  end if;
+  if not exists (select from pauses where queue = _queue) then
+    for _message in
+      select id, size from jobs
+      where queue = _queue and state = 'ready' and num_nulls(task) = 1 and ${WANTED}
+      order by ${ORDER} limit _count for update skip locked
+    loop
+      _ids := _ids || _message.id;
+      _bytes := _bytes + _message.size;
+      exit when _bytes > ${MAX_ANSWER};
+    end loop;
+  end if;
+  if _ids <> '{}' then
+    update jobs set state = 'running', token = _token, wake_at = _until, started_at = _now, attempt = attempt + 1
+    where queue = _queue and id = any (_ids);
+    select jsonb_agg(${asJson("jobs")} || jsonb_build_object('id', id::text) order by ${ORDER})
+    into _messages from jobs where queue = _queue and id = any (_ids);
+  else
+    _next := next_change(_queue, _now, false);
+    _next := least(_next, 1000 * extract(epoch from (
+      select wake_at from jobs where queue = _queue and state = 'running' and wake_at > _now order by wake_at limit 1
+    ) - _now));
+    select key_id into _sealed_by from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 1
+    order by ${ORDER} limit 1;
+  end if;
+  return jsonb_build_object(
+    'messages', coalesce(_messages, '[]'), 'stalled', coalesce(_stalled, '[]'), 'next', _next,
+    'transaction', case when _lasting and _ids <> '{}' then pg_current_xact_id()::text end,
+    'missing_key', case when _sealed_by <> all (_keys) then _sealed_by end);
+end $$;
+
+create or replace function @schema@.consume(
+  queue text, count integer default 1, topic text default null, lease interval default '60 seconds'
+) returns setof @schema@.delivery ${PLPGSQL} as $$
+begin
+  return query
+  select (it ->> 'id')::bigint, (it ->> 'id') || ':' || (it ->> 'token'), it ->> 'topic',
+    it -> 'payload', (it ->> 'attempt')::integer
+  from jsonb_array_elements(claim_messages(queue, count, topic, lease, '{}', false) -> 'messages') it;
+end $$;
+
+create or replace function @schema@.parse_receipt(_receipt text, out id bigint, out token bigint, out queue text) ${PLPGSQL} as $$
+declare
+  _parts text[] := regexp_match(_receipt, '^(\\d{1,18}):(\\d{1,18})$');
+begin
+  perform require(_parts is not null, 'receipt must be a receipt that consume gave.');
+  id := _parts[1];
+  token := _parts[2];
+  -- Citus cannot route a null. No queue has the empty name.
+  queue := coalesce((select jobs.queue from jobs where jobs.id = parse_receipt.id), '');
+end $$;
+
+create or replace function @schema@.ack(receipt text, result jsonb default null) returns boolean ${PLPGSQL} as $$
+declare
+  _it record := parse_receipt(receipt);
+  _results jsonb := case when result is not null then jsonb_build_object(_it.id, result) end;
+begin
+  return complete(_it.queue, _it.token, array[_it.id], _results, null) = '{}';
+end $$;
+
+create or replace function @schema@.nack(receipt text, error text default null, schedule_at timestamptz default null)
+returns boolean ${PLPGSQL} as $$
+declare
+  _it record := parse_receipt(receipt);
+  _error jsonb := jsonb_build_object('name', 'Error', 'message', left(coalesce(error, 'Not acknowledged.'), 4000));
+begin
+  return fail(_it.queue, _it.id, _it.token, _error, null, jsonb_strip_nulls(jsonb_build_object('schedule_at', schedule_at)))
+    is not null;
+end $$;
+
+create or replace function @schema@.extend(receipt text, lease interval default '60 seconds') returns boolean ${PLPGSQL} as $$
+declare
+  _it record := parse_receipt(receipt);
+begin
+  perform require(coalesce(lease > '0', false), 'lease must be longer than zero.');
+  return renew(_it.queue, _it.token, array[_it.id], lease) = '{}';
+end $$;
+`;

@@ -1,0 +1,40 @@
+// The current source of every SQL function and view. docs/architecture.md says how to change one.
+import { basics } from "./basics.ts";
+import { batches } from "./batches.ts";
+import { children } from "./children.ts";
+import { claim } from "./claim.ts";
+import { control } from "./control.ts";
+import { enqueue } from "./enqueue.ts";
+import { entries } from "./entries.ts";
+import { lanes } from "./lanes.ts";
+import { maintenance } from "./maintenance.ts";
+import { messages } from "./messages.ts";
+import { outcomes } from "./outcomes.ts";
+import { picks } from "./picks.ts";
+import { producers } from "./producers.ts";
+import { revisionOne } from "./revision-one.ts";
+import { schedules } from "./schedules.ts";
+import { views } from "./views.ts";
+import { watches } from "./watches.ts";
+import { workers } from "./workers.ts";
+
+export const source: string = [
+  basics,
+  enqueue,
+  producers,
+  outcomes,
+  children,
+  entries,
+  control,
+  workers,
+  maintenance,
+  claim,
+  batches,
+  picks,
+  lanes,
+  messages,
+  schedules,
+  watches,
+  revisionOne,
+  views,
+].join("");

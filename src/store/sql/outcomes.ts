@@ -1,0 +1,190 @@
+import { asJson, PLPGSQL } from "./header.ts";
+
+/** How an attempt ends. `_defaults` is the task's definition, for what the job leaves unset. */
+export const outcomes: string = `
+create or replace function @schema@.as_json(_job @schema@.jobs) returns jsonb stable ${PLPGSQL} as $$
+begin
+  return ${asJson("_job")};
+end $$;
+
+create or replace function @schema@.with_error(_job @schema@.jobs, _error jsonb) returns jsonb ${PLPGSQL} as $$
+declare
+  _errors jsonb := coalesce(_job.errors, '[]') || (_error || jsonb_build_object('attempt', _job.attempt, 'at', clock()));
+begin
+  return case when jsonb_array_length(_errors) > 20 then _errors - 0 else _errors end;
+end $$;
+
+-- Writes back a job that the caller has locked and changed, and that is no longer running.
+create or replace function @schema@.save_job(_job @schema@.jobs) returns void ${PLPGSQL} as $$
+begin
+  update jobs
+  set state = _job.state, token = null, wake_at = _job.wake_at, schedule_at = _job.schedule_at,
+    finished_at = _job.finished_at, attempt = _job.attempt, retries = _job.retries, stalls = _job.stalls,
+    errors = _job.errors, holder = _job.holder, waits_for = null
+  where queue = _job.queue and id = _job.id;
+end $$;
+
+-- Ends a locked job as 'failed' or 'cancelled'.
+create or replace function @schema@.finish(_job @schema@.jobs, _state text, _defaults jsonb) returns @schema@.jobs ${PLPGSQL} as $$
+declare
+  _keep interval := coalesce(_job.keep_failed, ms_to_interval(_defaults -> 'keep_failed'), '336 hours');
+begin
+  _job.state := _state;
+  _job.holder := null;
+  _job.finished_at := clock();
+  -- A child stays for as long as its parent, which may still ask how it ended.
+  _job.wake_at := case when _job.parent_id is null then _job.finished_at + _keep else 'infinity' end;
+  perform save_job(_job);
+  if _job.parent_id is not null then
+    perform wake_parents(array[_job.parent_id], true);
+  elsif _keep = '0' and _job.steps is null then
+    perform delete_jobs(_job.queue, array[_job.id]);
+  end if;
+  if _job.key is not null then
+    perform signal('ready', _job.queue);
+  end if;
+  return _job;
+end $$;
+
+-- Completes jobs of one claim, and gives the ids of those that the token no longer holds.
+create or replace function @schema@.complete(_queue text, _token bigint, _ids bigint[], _results jsonb, _default_keep interval)
+returns bigint[] ${PLPGSQL} as $$
+declare
+  _keep interval := coalesce(_default_keep, '24 hours');
+  _now timestamptz := clock();
+  _utc timestamp := _now at time zone 'UTC';
+  _deleting boolean;
+  _done bigint[] := '{}';
+  _related bigint[];
+begin
+  -- The likelier statement goes first, and nearly always leaves nothing for the other.
+  foreach _deleting in array array[_keep = '0', _keep <> '0'] loop
+    if _deleting then
+      with done as (
+        delete from jobs
+        where queue = _queue and id = any (_ids) and token = _token and coalesce(keep, _keep) = '0' and parent_id is null
+        returning id, steps is not null as stepped)
+      select _done || array_agg(id), array_agg(id) filter (where stepped) into _done, _related from done;
+      if _related is not null then
+        perform delete_dependents(_queue, _related);
+      end if;
+    else
+      with done as (
+        update jobs
+        set state = 'completed', token = null, holder = null, finished_at = _now,
+          result = case when _results is not null then _results -> int8out(id)::text end,
+          wake_at = case when parent_id is null then (_utc + coalesce(keep, _keep)) at time zone 'UTC' else 'infinity' end
+        where queue = _queue and id = any (_ids) and token = _token
+          and (coalesce(keep, _keep) <> '0' or parent_id is not null)
+        returning id, parent_id)
+      select _done || array_agg(id), array_agg(parent_id) filter (where parent_id is not null) into _done, _related
+      from done;
+      if _related is not null then
+        perform wake_parents(_related, false);
+      end if;
+    end if;
+    if cardinality(_done) = cardinality(_ids) then
+      return '{}';
+    end if;
+  end loop;
+  return array(select unnest(_ids) except select unnest(_done));
+end $$;
+
+-- Records an error, and retries the job or fails it. _how may hold "final", "unstarted" and a "schedule_at".
+create or replace function @schema@.fail(_queue text, _id bigint, _token bigint, _error jsonb, _defaults jsonb, _how jsonb)
+returns jsonb ${PLPGSQL} as $$
+declare
+  _job jobs;
+begin
+  select * into _job from jobs where queue = _queue and id = _id and token = _token for update;
+  if not found then
+    return null;
+  end if;
+  if _how ? 'unstarted' then
+    _job.attempt := _job.attempt - 1;
+  end if;
+  _job.errors := with_error(_job, _error);
+  if _how ? 'final' or _job.retries >= coalesce(_job.max_retries, (_defaults -> 'max_retries')::integer, 3) then
+    return as_json(finish(_job, 'failed', _defaults));
+  end if;
+  _job.retries := _job.retries + 1;
+  _job.schedule_at := coalesce(
+    to_timestamptz(_how -> 'schedule_at', clock()),
+    clock() + backoff(coalesce(_job.retry_in, _defaults -> 'retry_in', '{}'), _job.retries));
+  _job.wake_at := case when _job.schedule_at > clock() then _job.schedule_at end;
+  _job.state := case when _job.wake_at is null then 'ready' else 'scheduled' end;
+  perform save_job(_job);
+  perform signal('ready', _queue);
+  return as_json(_job);
+end $$;
+
+-- Counts a stall. Without _defaults a task's limit may be unknown here, so the worker that claims it next applies it.
+create or replace function @schema@.record_stall(_queue text, _id bigint, _token bigint, _error jsonb, _defaults jsonb)
+returns jsonb ${PLPGSQL} as $$
+declare
+  _job jobs;
+begin
+  select * into _job from jobs where queue = _queue and id = _id and token = _token for update;
+  if not found then
+    return null;
+  end if;
+  _job.stalls := _job.stalls + 1;
+  _job.errors := with_error(_job, _error);
+  if (_defaults is not null or _job.task is null)
+    and _job.stalls >= coalesce(_job.max_stalls, (_defaults -> 'max_stalls')::integer, 3) then
+    return as_json(finish(_job, 'failed', _defaults));
+  end if;
+  _job.state := 'ready';
+  _job.wake_at := null;
+  perform save_job(_job);
+  perform signal('ready', _queue);
+  return as_json(_job);
+end $$;
+
+-- Hands jobs back at no cost. Without _ids, every job of a claim whose answer was lost. Those in _unstarted never
+-- reached their handler, and give their start back to the rate limit.
+create or replace function @schema@.release(_queue text, _token bigint, _ids bigint[], _unstarted bigint[])
+returns boolean ${PLPGSQL} as $$
+declare
+  _lane record;
+begin
+  if _ids is null then
+    _ids := array(
+      select id from jobs where queue = _queue and state = 'running' and wake_at is not null and token = _token
+      order by wake_at);
+    _unstarted := _ids;
+  end if;
+  for _lane in
+    select task, key, count(*)::integer from jobs
+    where queue = _queue and id = any (_unstarted) and token = _token and key is not null group by task, key
+  loop
+    -- A claim may have counted one key in several rows, one for each priority; a negative row settles them all.
+    insert into starts
+    select queue, task, key, until, token, -_lane.count from starts
+    where queue = _queue and task = _lane.task and key = _lane.key and token = _token order by until limit 1;
+  end loop;
+  update jobs set state = 'ready', token = null, wake_at = null, attempt = attempt - 1
+  where queue = _queue and id = any (_ids) and token = _token;
+  if not found then
+    return false;
+  end if;
+  perform signal('ready', _queue);
+  return true;
+end $$;
+
+-- Extends leases, and gives the ids of the jobs that their token no longer holds. It waits for no lock: a locked job
+-- cannot be recovered either.
+create or replace function @schema@.renew(_queue text, _token bigint, _ids bigint[], _lease interval)
+returns bigint[] ${PLPGSQL} as $$
+declare
+  _until timestamptz := clock() + _lease;
+  _held bigint[];
+begin
+  _held := array(select id from jobs where queue = _queue and id = any (_ids) and token = _token for update skip locked);
+  update jobs set wake_at = _until where queue = _queue and id = any (_held);
+  if cardinality(_held) < cardinality(_ids) then
+    _held := array(select id from jobs where queue = _queue and id = any (_ids) and token = _token);
+  end if;
+  return array(select unnest(_ids) except select unnest(_held));
+end $$;
+`;

@@ -1,0 +1,115 @@
+import { MAX_NESTING } from "../../base/limits.ts";
+import { DEFINER, PLPGSQL } from "./header.ts";
+
+const OPTIONS = `priority integer default null,
+  schedule_at timestamptz default null,
+  expected_at timestamptz default null,
+  max_retries integer default null,
+  retry_in interval default null,
+  timeout interval default null,
+  unique_key text default null,
+  key text default null,
+  subject text default null,
+  on_duplicate text default null,
+  max_stalls integer default null,
+  keep interval default null,
+  keep_failed interval default null`;
+
+const OPTION_FIELDS = `'queue', queue, 'priority', priority, 'schedule_at', schedule_at, 'expected_at', expected_at,
+    'max_retries', max_retries, 'retry_in', interval_to_ms(retry_in, 'retry_in'),
+    'timeout', interval_to_ms(timeout, 'timeout'), 'unique_key', unique_key, 'key', key, 'subject', subject,
+    'on_duplicate', on_duplicate, 'max_stalls', max_stalls, 'keep', interval_to_ms(keep, 'keep'),
+    'keep_failed', interval_to_ms(keep_failed, 'keep_failed')`;
+
+/** The public SQL functions that enqueue. */
+export const producers: string = `
+-- One job from SQL, as a group.
+create or replace function @schema@.job_group(_options jsonb, _payload jsonb) returns jsonb stable ${PLPGSQL} as $$
+declare
+  _limit integer := coalesce(nullif(current_setting('dueq.max_payload', true), '')::integer, 1048576);
+  _mark jsonb := jsonb_strip_nulls(jsonb_build_object(
+    'key', _options ->> 'key', 'unique_key', _options ->> 'unique_key', 'subject', _options ->> 'subject'));
+begin
+  perform require(octet_length(_payload::text) <= _limit,
+    format('The payload is larger than the limit of %s bytes, which the setting dueq.max_payload changes.', _limit));
+  perform require(not _payload @? 'strict $.**{${MAX_NESTING + 1}}',
+    'The payload is nested more than ${MAX_NESTING} deep.');
+  perform require(_options ->> 'on_duplicate' in ('keep', 'replace'), 'on_duplicate must be "keep" or "replace".');
+  -- SQL cannot know whether the task has limits, so the job always gets a key, if only the empty one.
+  return jsonb_strip_nulls(_options - '{unique_key,subject}'::text[])
+    || case when _options ? 'task' then '{"key": ""}' else '{}' end::jsonb
+    || case when _mark = '{}' then '{}' else jsonb_build_object('marks', jsonb_build_array(_mark)) end
+    || jsonb_build_object('payloads', jsonb_build_array(coalesce(_payload, '{"$dueq": "undefined"}')));
+end $$;
+
+create or replace function @schema@.enqueue(
+  task text,
+  payload jsonb default null,
+  queue text default 'default',
+  ${OPTIONS}
+) returns bigint ${DEFINER} as $$
+begin
+  perform require(task is not null, 'task must be the name of a task, got null.');
+  return abs((add(jsonb_build_array(job_group(jsonb_build_object('task', task, ${OPTION_FIELDS}), payload))))[1]);
+end $$;
+
+create or replace function @schema@.put(
+  queue text,
+  data jsonb,
+  topic text default null,
+  ${OPTIONS}
+) returns bigint ${DEFINER} as $$
+begin
+  return abs((add(jsonb_build_array(job_group(jsonb_build_object('topic', topic, ${OPTION_FIELDS}), data))))[1]);
+end $$;
+
+-- A duration written in JSON, as milliseconds. PostgreSQL would take "10" for seconds and "5M" for minutes.
+create or replace function @schema@.parse_duration(_text jsonb, _option text) returns jsonb stable strict ${PLPGSQL} as $$
+begin
+  perform require(
+    jsonb_typeof(_text) = 'string' and _text #>> '{}' ~ '^P|[A-Za-z]\\s*$' and _text #>> '{}' !~ '^[^P]*\\d\\s*M\\M',
+    format('%s must be a duration such as "10s", got %s.', _option, left(_text::text, 60)));
+  return interval_to_ms((_text #>> '{}')::interval, _option);
+end $$;
+
+create or replace function @schema@.parse_option(_option text, _value jsonb) returns jsonb stable ${PLPGSQL} as $$
+declare
+  _type text := jsonb_typeof(_value);
+begin
+  if _option in ('task', 'queue', 'key', 'unique_key', 'subject', 'on_duplicate') then
+    perform require(_type in ('string', 'null'), format('%s must be text.', _option));
+  elsif _option in ('priority', 'max_retries', 'max_stalls') then
+    perform require(_value::text ~ '^(-?\\d{1,10}|null)$', format('%s must be a whole number.', _option));
+  elsif _option in ('schedule_at', 'expected_at') and _value #>> '{}' ~ '^\\d{4}-' then
+    perform require(_value #>> '{}' ~* ':\\d\\d(\\.\\d+)? ?(Z|[+-]\\d\\d(:?\\d\\d)?)$',
+      format('%s must end with its offset, such as "Z", got %s.', _option, left(_value::text, 60)));
+  elsif _option = 'retry_in' and _type = 'array' then
+    return (select coalesce(jsonb_agg(parse_duration(wait, _option)), '[]') from jsonb_array_elements(_value) wait);
+  elsif _option = 'retry_in' and _type = 'object' then
+    return _value || jsonb_build_object(
+      'base', parse_duration(_value -> 'base', 'retry_in.base'), 'max', parse_duration(_value -> 'max', 'retry_in.max'));
+  elsif _option in ('schedule_at', 'expected_at', 'retry_in', 'timeout', 'keep', 'keep_failed') then
+    return parse_duration(nullif(_value, 'null'), _option);
+  else
+    perform require(false, format('"%s" is not an option of a job.', left(_option, 60)));
+  end if;
+  return _value;
+end $$;
+
+create or replace function @schema@.enqueue_many(jobs jsonb) returns setof bigint ${DEFINER} as $$
+declare
+  _job jsonb;
+  _options jsonb;
+  _index integer;
+begin
+  perform require(jsonb_typeof(jobs) is not distinct from 'array', 'jobs must be a JSON array.');
+  for _job, _index in select job, n - 1 from jsonb_array_elements(jobs) with ordinality as given (job, n) loop
+    perform require(jsonb_typeof(_job -> 'task') is not distinct from 'string', 'Each job must be an object with a "task".');
+    select '{"queue": "default"}' || jsonb_strip_nulls(jsonb_object_agg(key, parse_option(key, value))) into _options
+    from jsonb_each(_job - 'payload');
+    return next abs((add(jsonb_build_array(job_group(_options, _job -> 'payload'))))[1]);
+  end loop;
+exception when data_exception then
+  raise invalid_parameter_value using message = concat('At index ' || _index || ': ', sqlerrm);
+end $$;
+`;

@@ -1,0 +1,33 @@
+import { counts } from "./counts.ts";
+import { insights } from "./insights.ts";
+import { search } from "./search.ts";
+
+const STATES = ["scheduled", "ready", "running", "completed", "failed", "cancelled"];
+const RUNNING =
+  `select id, queue, task, topic, nullif(key, '') as key, priority, attempt, stalls, enqueued_at, started_at,
+  wake_at as lease_until
+from @schema@.jobs where state = 'running'`;
+
+/** No view shows a payload, so a monitor may read them all. */
+export const views: string = `${counts}${search}${insights}
+create or replace view @schema@.running as
+${RUNNING} and wake_at is not null;
+
+create or replace view @schema@.expired as
+${RUNNING} and wake_at <= statement_timestamp();
+
+-- "estimated" names the columns whose figures come from a sample.
+create or replace view @schema@.stats as
+select queue, ${STATES.map(total).join(",\n  ")},
+  bool_or(pauses.queue is not null) as paused, coalesce(sum(late), 0)::bigint as late,
+  min(oldest) filter (where state = 'ready') as oldest_ready_at,
+  coalesce(array_agg(state order by state) filter (where estimated), '{}')
+    || case when bool_or(estimated and state in ('scheduled', 'ready', 'running')) then '{late}'::text[] end
+    || case when bool_or(estimated and state = 'ready') then '{oldest_ready_at}'::text[] end as estimated
+from @schema@.count_jobs() counts (queue, state) full join @schema@.pauses using (queue)
+group by queue;
+`;
+
+function total(state: string): string {
+  return `coalesce(sum(total) filter (where state = '${state}'), 0)::bigint as ${state}`;
+}

@@ -1,0 +1,109 @@
+import { DueqError } from "../base/errors.ts";
+import { describeValue } from "../base/text.ts";
+import type { Definition } from "./definition.ts";
+import type { Task } from "./types.ts";
+
+export type Method<I> = (input: I) => Promise<void>;
+
+export interface TaskDecorator<I> {
+  <M extends Method<I>>(method: M, context: ClassMethodDecoratorContext): M;
+  /** Under `experimentalDecorators`. */
+  <M extends Method<I>>(
+    target: object,
+    key: string,
+    descriptor: TypedPropertyDescriptor<M>,
+  ): TypedPropertyDescriptor<M>;
+}
+
+/** Defines the task behind a method. */
+type Register = (name: unknown, handler: Definition["handler"], assertRunnable: () => unknown) => Task<unknown, void>;
+
+/** Names the object that a method runs on. */
+type Bind = (self: object) => void;
+
+const tasks = new WeakMap<object, Task<unknown, void>>();
+const watches = new WeakMap<object, { binds: Bind[]; seen: WeakSet<object> }>();
+
+/** The full Task behind a decorated method: options per call, `many`, `run` and the job's handle. */
+export function taskOf<I = void>(method: Method<I>): Task<I, void> {
+  const task = tasks.get(method);
+  if (task) return task;
+  throw new DueqError("invalid_task", `taskOf needs a method decorated as a task, got ${describeValue(method)}.`);
+}
+
+export function decorator(explicitName: unknown, register: Register): TaskDecorator<unknown> {
+  /** Replaces a method by one that enqueues. */
+  const replace = (
+    method: unknown,
+    key: unknown,
+    remedy: string,
+  ): { enqueue: Method<unknown>; bind: Bind } => {
+    if (typeof method !== "function") {
+      throw new DueqError("invalid_task", `Only a method can be a task, and ${describeValue(key)} is none.`);
+    }
+    // A minifier renames private methods, and a symbol has no stable name.
+    if (explicitName === undefined && (typeof key !== "string" || key.startsWith("#"))) {
+      throw new DueqError("invalid_task", `The task ${String(key)} needs a name option.`);
+    }
+    let self: unknown;
+    const receiver = (): unknown => {
+      if (self) return self;
+      throw new DueqError(
+        "invalid_task",
+        `Task ${describeValue(task.name)} is an instance method and has no instance: ${remedy}.`,
+      );
+    };
+    const task = register(explicitName ?? key, (input, context) => method.call(receiver(), input, context), receiver);
+    // Only the input is passed on, so that `items.map(method)` works.
+    const enqueue = async (input: unknown): Promise<void> => void await task(input);
+    tasks.set(enqueue, task);
+    return { enqueue, bind: (given) => self = given };
+  };
+
+  const standard = (method: unknown, context: ClassMethodDecoratorContext): Method<unknown> => {
+    const { enqueue, bind } = replace(context.kind === "method" && method, context.name, "construct its class first");
+    context.addInitializer(function (): void {
+      bind(this as object);
+    });
+    return enqueue;
+  };
+
+  const legacy = (target: object, key: string, descriptor?: PropertyDescriptor): PropertyDescriptor => {
+    const remedy = `under experimentalDecorators, construct its class and call taskOf(instance.${String(key)}) first`;
+    const { enqueue, bind } = replace(descriptor?.value, key, remedy);
+    if (typeof target === "function") return (bind(target), { ...descriptor, value: enqueue });
+    const notice = watchInstances(target, bind);
+    return {
+      configurable: true,
+      get(): Method<unknown> {
+        notice(this);
+        return enqueue;
+      },
+      // As with any method, an assignment such as `this.send = this.send.bind(this)` shadows it.
+      set(value: unknown): void {
+        Object.defineProperty(this, key, { value, writable: true, configurable: true, enumerable: true });
+      },
+    };
+  };
+
+  return ((first: object, second: unknown, descriptor?: PropertyDescriptor) =>
+    typeof second === "object"
+      ? standard(first, second as ClassMethodDecoratorContext)
+      : legacy(first, second as string, descriptor)) as TaskDecorator<unknown>;
+}
+
+/**
+ * A legacy decorator is not told of constructions. So an instance counts as constructed when one of its class's tasks is
+ * first read from it, and then serves them all.
+ */
+function watchInstances(prototype: object, bind: Bind): Bind {
+  const watch = watches.get(prototype) ?? { binds: [], seen: new WeakSet() };
+  watches.set(prototype, watch);
+  watch.binds.push(bind);
+  return (instance) => {
+    // Only a prototype has a constructor of its own.
+    if (Object.hasOwn(instance, "constructor") || watch.seen.has(instance)) return;
+    watch.seen.add(instance);
+    for (const each of watch.binds) each(instance);
+  };
+}

@@ -1,0 +1,48 @@
+import { DueqError } from "../base/errors.ts";
+import { callback, isRecord } from "../base/rules.ts";
+import type { Schema } from "../base/schema.ts";
+import { describeValue } from "../base/text.ts";
+import type { Context } from "./context.ts";
+import { decorator, type TaskDecorator } from "./decorator.ts";
+import { define, type Definition, type Home } from "./definition.ts";
+import type { Registry } from "./registry.ts";
+import { createTask } from "./task.ts";
+import type { Task, TaskOptions } from "./types.ts";
+
+export interface DefineTask {
+  /** With a schema: callers pass its input, the handler gets its output. */
+  <I, O, R>(
+    options: TaskOptions<NoInfer<O>> & { name: string; input: Schema<I, O> },
+    handler: (input: NoInfer<O>, context: Context) => R,
+  ): Task<I, Awaited<R>>;
+  <I = void, R = void>(
+    options: TaskOptions<I> & { name: string; input?: undefined },
+    handler: (input: I, context: Context) => R,
+  ): Task<I, Awaited<R>>;
+  /**
+   * As a decorator. The name defaults to the method's. A decorator cannot change a type, so the method is async and
+   * returns nothing; `taskOf` gives its full Task.
+   */
+  <I = never>(options?: TaskOptions<I> & { name?: string; input?: Schema<unknown, I> }): TaskDecorator<I>;
+}
+
+/** The `task` function of one queue. */
+export function taskDefiner(registry: Registry, home: Home): DefineTask {
+  const register = (
+    ...parts: [Record<string, unknown>, Definition["handler"], (() => unknown)?]
+  ): Task<unknown, void> => {
+    const definition = define(home, ...parts);
+    registry.add(definition);
+    return createTask(home.core, definition);
+  };
+  return ((options: unknown = {}, ...rest: unknown[]) => {
+    if (!isRecord(options) || rest.length > 1) {
+      const message = `task takes an object of options, got ${
+        describeValue(options)
+      }. As a decorator, call it: @queue.task().`;
+      throw new DueqError("invalid_option", message);
+    }
+    if (rest.length === 1) return register(options, callback(rest[0], "The handler of a task"));
+    return decorator(options.name, (name, handler, runnable) => register({ ...options, name }, handler, runnable));
+  }) as DefineTask;
+}

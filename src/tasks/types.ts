@@ -1,0 +1,42 @@
+import type { Job } from "../jobs/handle.ts";
+import type { JobInfo } from "../jobs/info.ts";
+import type { EnqueueOptions, JobOptions } from "../jobs/options.ts";
+import type { CronOptions } from "../schedules/timing.ts";
+import type { Seal } from "../sealing/crypto.ts";
+import type { Duration } from "../base/time.ts";
+
+export interface TaskOptions<I> extends JobOptions {
+  /** Enqueues the task at each tick of this pattern. */
+  cron?: string | ({ pattern: string; input?: I } & CronOptions);
+  /** Runs the handler in a transaction, `context.tx`, that commits with the job's completion or not at all. */
+  transactional?: boolean;
+  /** Default: the queue's. */
+  seal?: Seal;
+  unique_key?: (input: I) => string;
+  on_duplicate?: "keep" | "replace";
+  /** Whose data the job holds, for `erase`. */
+  subject?: (input: I) => string;
+  /** The tenant or entity that the four limits below apply to; without it they apply to the whole task. */
+  key?: (input: I) => string;
+  /** Never more than this many running. */
+  concurrency?: number;
+  /** Never more than `max` starts in any window of `per`. */
+  rate_limit?: { max: number; per: Duration };
+  /** One at a time, in enqueue order. A retrying job holds its place. */
+  ordered?: boolean;
+  /** Within a priority, keys take turns. */
+  fair?: boolean;
+  /** Called in the process that records the job's final failure, after it is recorded. */
+  on_failure?: (job: JobInfo, error: Error) => unknown;
+}
+
+export interface Task<I, R> {
+  /** Enqueues. Resolves once the job is committed, or written into `tx`. */
+  (input: I, options?: EnqueueOptions): Promise<Job<R>>;
+  /** All or nothing, in input order. */
+  many(inputs: Iterable<I>, options?: EnqueueOptions): Promise<Job<R>[]>;
+  /** Runs the handler here and now, with no database. */
+  run(input: I): Promise<R>;
+  readonly name: string;
+  readonly queue: string;
+}

@@ -1,0 +1,142 @@
+/**
+ * Test your tasks with no server and no waiting.
+ *
+ * @module
+ */
+import { type Dueq, engineOf } from "../client.ts";
+import { listJobs } from "../jobs/admin.ts";
+import type { JobInfo } from "../jobs/info.ts";
+import type { Engine } from "../runtime/engine.ts";
+import { close, drain } from "../runtime/modes.ts";
+import { RUN_RULES } from "../runtime/options.ts";
+import type { Counts } from "../runtime/reporter.ts";
+import { dropSlack, empty, freezeClock, nextChange, setClock } from "./queries.ts";
+import { instantOf } from "../tasks/steps/steps.ts";
+import type { Task } from "../tasks/types.ts";
+import { DueqError } from "../base/errors.ts";
+import { checkOptions, refuse } from "../base/rules.ts";
+import { moment, type When } from "../base/time.ts";
+
+export type { Counts };
+
+export interface SandboxOptions {
+  /** What the clock shows at first, and after each reset. Default: the present. */
+  now?: When;
+  /** Handlers that run at once. Default 1, which follows the queue's order exactly. */
+  concurrency?: number;
+}
+
+/** A Dueq on an in-memory database, whose clock moves only when told to. */
+export interface Sandbox {
+  /** What the database's clock shows. `Date.now()` and timers are left alone. */
+  readonly now: Date;
+  /** The jobs that have not finished, oldest first: those of one task, or all of them. */
+  enqueued<I>(task: Task<I, unknown>): Promise<(JobInfo & { payload: I })[]>;
+  enqueued(): Promise<JobInfo[]>;
+  /** Runs what is due, including what that enqueues. A handler's error is counted and stored, not thrown. */
+  run(): Promise<Counts>;
+  /** Moves the clock by a duration or to a time, and runs everything that falls due on the way at its own time. */
+  advance(to: When): Promise<Counts>;
+  /** Removes every job, schedule, pause and counted start, and sets the clock back. */
+  reset(): Promise<void>;
+  /** Closes the Dueq. Only another `sandbox` opens it again, so a late call cannot reach a real database. */
+  close(): Promise<void>;
+}
+
+/** Points a Dueq at a new in-memory database, whatever its options and DATABASE_URL say. */
+export async function sandbox(dueq: Dueq, options?: SandboxOptions): Promise<Sandbox> {
+  const engine = engineOf(dueq) ?? refuse("The first argument of sandbox", "a Dueq", dueq);
+  const { now = 0, concurrency = 1 } = checkOptions("sandbox", options, {
+    now: moment,
+    concurrency: RUN_RULES.concurrency,
+  });
+  const { store, keyring } = engine;
+  await close(engine);
+  await store.redirect("pglite:memory");
+  await freezeClock(store);
+  const made = new FrozenSandbox(engine, instantOf(now, Date.now()), concurrency);
+  await made.reset();
+  // The keyring may remember the secret of the database before.
+  if ((await keyring.keys()).length > 0) await keyring.establishAgain();
+  return made;
+}
+
+const PAGE = 10_000;
+
+class FrozenSandbox implements Sandbox {
+  readonly #engine: Engine;
+  readonly #start: number;
+  readonly #concurrency: number;
+  #now: number;
+
+  constructor(engine: Engine, start: number, concurrency: number) {
+    this.#engine = engine;
+    this.#start = this.#now = start;
+    this.#concurrency = concurrency;
+  }
+
+  get now(): Date {
+    return new Date(this.#now);
+  }
+
+  async enqueued<I>(task?: Task<I, unknown>): Promise<(JobInfo & { payload: I })[]> {
+    const name = task === undefined ? undefined : this.#nameOf(task);
+    await this.#engine.batcher.settled();
+    const jobs: JobInfo[] = [];
+    for (let full = true; full;) {
+      const page = await listJobs(this.#engine, { task: name, limit: PAGE, after: jobs.at(-1)?.id });
+      jobs.push(...page);
+      full = page.length === PAGE;
+    }
+    return jobs.filter((job) => !job.finished_at) as (JobInfo & { payload: I })[];
+  }
+
+  run(): Promise<Counts> {
+    return this.advance("0s");
+  }
+
+  async advance(to: When): Promise<Counts> {
+    const end = instantOf(moment(to, "The argument of advance"), this.#now);
+    if (end < this.#now) refuse("The argument of advance", `${this.now.toISOString()} or later`, to);
+    const counts: Counts = { completed: 0, retried: 0, failed: 0, released: 0 };
+    await this.#drain(counts);
+    while (this.#now < end) {
+      await this.#set(Math.min(await nextChange(this.#engine.store), end));
+      await this.#drain(counts);
+    }
+    return counts;
+  }
+
+  async reset(): Promise<void> {
+    const { loops, batcher, store } = this.#engine;
+    await Promise.all([...loops].map((loop) => (loop.stop(0), loop.done)));
+    await batcher.settled();
+    await empty(store);
+    await this.#set(this.#start);
+  }
+
+  close(): Promise<void> {
+    return close(this.#engine);
+  }
+
+  async #set(now: number): Promise<void> {
+    await setClock(this.#engine.store, now);
+    this.#now = now;
+  }
+
+  async #drain(counts: Counts): Promise<void> {
+    const { batcher, registry, store } = this.#engine;
+    await batcher.settled();
+    const report = await drain(this.#engine, { concurrency: this.#concurrency, run_sql: true });
+    for (const count of Object.keys(counts) as (keyof Counts)[]) counts[count] += report[count];
+    for (const { task, limits } of registry.all()) {
+      if (limits?.rate_limit) await dropSlack(store, task, this.#now + limits.rate_limit.per);
+    }
+  }
+
+  #nameOf(task: Task<never, unknown>): string {
+    if (typeof task?.many === "function" && this.#engine.registry.find(task.name)) return task.name;
+    const message = "enqueued takes a task of the sandbox's Dueq. For a decorated method, pass taskOf(method).";
+    throw new DueqError("invalid_task", message);
+  }
+}

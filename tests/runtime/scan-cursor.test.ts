@@ -1,0 +1,31 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { ScanCursor } from "../../src/runtime/scan-cursor.ts";
+
+const from = ["place"];
+
+/** One that looked at the head at time 0, at this cost. */
+function looked(cost: number) {
+  const cursor = new ScanCursor();
+  assert.equal(cursor.use(0, 0, true), undefined);
+  cursor.answered({ from, cost, again: "now" }, false, 0);
+  return cursor;
+}
+
+test("claims resume only while the head is slow, and not for ever", () => {
+  assert.equal(looked(0.1).use(1, 0, true), undefined);
+  assert.equal(looked(2).use(1, 0, false), undefined);
+  assert.deepEqual([49, 50].map((now) => looked(2).use(now, 0, true)), [from, undefined]);
+});
+
+test("a lone hint sends the next claim to the head, and a stream of them is rationed", () => {
+  const cursor = looked(2);
+  const uses = [[1, 1], [2, 2], [20, 3], [21, 4]].map(([now, hints]) => cursor.use(now, hints, true));
+  assert.deepEqual(uses, [undefined, from, from, undefined]);
+});
+
+test("a resumed claim that finds nothing is followed by one from the head", () => {
+  const cursor = looked(2);
+  cursor.answered({ from, cost: 0 }, true, 1);
+  assert.equal(cursor.use(2, 0, true), undefined);
+});
