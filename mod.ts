@@ -29,7 +29,7 @@ export type { DrainOptions, RunOptions } from "./src/runtime/options.ts";
 export type { DrainReport } from "./src/runtime/runtime.ts";
 export type { Schedule, ScheduleInfo } from "./src/schedules/schedules.ts";
 export type { CronOptions } from "./src/schedules/timing.ts";
-export type { RoleKind } from "./src/store/schema/grants.ts";
+export type { RoleKind } from "./src/store/schema/roles.ts";
 export type { State } from "./src/store/rows.ts";
 export type { QueueStats } from "./src/store/queries/stats.ts";
 export type { Context } from "./src/tasks/context.ts";

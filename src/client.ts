@@ -17,7 +17,7 @@ import type { DrainOptions, RunOptions } from "./runtime/options.ts";
 import type { DrainReport } from "./runtime/runtime.ts";
 import { listSchedules, type Schedule, schedule, type ScheduleInfo, unschedule } from "./schedules/schedules.ts";
 import { removeWatch } from "./store/queries/events.ts";
-import type { RoleKind } from "./store/schema/grants.ts";
+import type { RoleKind } from "./store/schema/roles.ts";
 import { migrate } from "./store/schema/install.ts";
 import { type QueueStats, queueStats } from "./store/queries/stats.ts";
 import type { DefineTask } from "./tasks/define.ts";

@@ -1,4 +1,5 @@
-import { grant as grantRole, grantSql, ROLE_KINDS } from "../../store/schema/grants.ts";
+import { grant as grantRole, grantSql } from "../../store/schema/grants.ts";
+import { ROLE_KINDS } from "../../store/schema/roles.ts";
 import { describeValue } from "../../base/text.ts";
 import { type Command, command } from "../command.ts";
 import { toggle, usageError, word } from "../flags.ts";

@@ -1,46 +1,10 @@
-// What each kind of database role needs, and no more.
+// Giving a database role the rights of its kind.
 import { DueqError, messageOf } from "../../base/errors.ts";
 import { identifier, oneOf, refuse } from "../../base/rules.ts";
 import { describeValue } from "../../base/text.ts";
 import { quoteIdentifier, regclassOf } from "../../db/identifier.ts";
 import type { Store } from "../store.ts";
-import { FUNCTIONS, SEQUENCES, TABLES, VIEWS } from "./objects.ts";
-
-export const ROLE_KINDS = ["producer", "worker", "monitor"] as const;
-
-/** What a database role may do: only enqueue, run and steer jobs, or only count them. See `Dueq.grant`. */
-export type RoleKind = (typeof ROLE_KINDS)[number];
-
-export type Grant = [privileges: string, kind: "table" | "sequence" | "function", objects: string[]];
-
-/** Whoever may attach `on_change` to a table of their own can make it run their casts with the owner's rights. */
-const OWNER_FUNCTIONS = ["on_change", "watch", "unwatch", "reapply_grants"];
-
-const MONITOR_COLUMNS = "id, queue, task, topic, key, state, priority, attempt, retries, stalls, size, parent_id, " +
-  "key_id, enqueued_at, schedule_at, expected_at, started_at, finished_at, wake_at, tick, enqueued_by, worker";
-
-export const GRANTS: Record<RoleKind, Grant[]> = {
-  producer: [
-    ["select", "table", ["migrations"]],
-    ["select, insert", "table", ["secrets"]],
-    ["execute", "function", ["add", "add_plain", "enqueue", "enqueue_many", "put"]],
-  ],
-  worker: [
-    ["select", "table", ["migrations", ...VIEWS]],
-    ["select, insert", "table", ["secrets"]],
-    ["select, insert, update, delete", "table", without(TABLES, ["migrations", "schedules", "secrets"])],
-    // It moves cursors. All else goes through save_schedule, which keeps commands for the owner.
-    ["select, update (next_at, last_at, error)", "table", ["schedules"]],
-    ["usage", "sequence", SEQUENCES],
-    ["execute", "function", without(FUNCTIONS, OWNER_FUNCTIONS)],
-  ],
-  monitor: [
-    ["select", "table", ["migrations", "pauses", ...VIEWS]],
-    [`select (${MONITOR_COLUMNS})`, "table", ["jobs"]],
-    ["select (name, timing, declared, saved_at, next_at, last_at)", "table", ["schedules"]],
-    ["execute", "function", ["clock", "count_jobs", "late_ids", "queues", "sample_size"]],
-  ],
-};
+import { GRANTS, ROLE_KINDS } from "./roles.ts";
 
 /** The GRANT statements for one role. They add to what the role has, and may be run again. */
 export function grantSql(schema: string, role: string, as: string): string {
@@ -77,8 +41,4 @@ export async function grant(store: Store, role: string, as: string): Promise<voi
   } catch (error) {
     throw refused(messageOf(error));
   }
-}
-
-function without(names: string[], except: string[]): string[] {
-  return names.filter((name) => !except.includes(name));
 }

@@ -1,6 +1,6 @@
 // The SQL that keeps privileges right through an installation and an upgrade. The schema is first in its search_path.
 import { PLPGSQL } from "../sql/header.ts";
-import { GRANTS, ROLE_KINDS } from "./grants.ts";
+import { GRANTS, ROLE_KINDS } from "./roles.ts";
 import { listOf, OBJECTS } from "./objects.ts";
 
 /** A subquery of each privilege that a role other than the owner holds on one of dueq's objects. PUBLIC is role 0. */
