@@ -21,6 +21,8 @@ export interface JobFilter {
   task?: string;
   state?: State;
   key?: string;
+  /** Jobs that were enqueued with this `unique_key`, whether or not they still hold it. */
+  unique_key?: string;
   /** The children of this job. */
   parent_id?: string;
   /** Text in the name or message of the latest error, in any case. Encrypted errors never match. */
@@ -43,6 +45,7 @@ const FILTER_RULES = {
   task: name,
   state: oneOf(...STATES),
   key: name,
+  unique_key: name,
   parent_id: jobId,
   error: text,
   failure: text,
@@ -104,11 +107,13 @@ export async function pauseQueue(core: Core, queue: string, paused: boolean): Pr
   core.signals.emit("ready", queue);
 }
 
-async function rowFilter(core: Core, { key, state, ...filter }: Checked<typeof FILTER_RULES>): Promise<RowFilter> {
+async function rowFilter(core: Core, checked: Checked<typeof FILTER_RULES>): Promise<RowFilter> {
+  const { key, unique_key, state, ...filter } = checked;
   return {
     ...filter,
     states: state && [state],
     keys: key === undefined ? undefined : await core.keyring.storedForms(key, "key"),
+    unique_keys: unique_key === undefined ? undefined : await core.keyring.storedForms(unique_key, "unique_key"),
   };
 }
 

@@ -7,8 +7,10 @@ import { Envelope } from "../sealing/envelope.ts";
 import type { Core } from "./core.ts";
 import type { EnqueueSettings } from "./options.ts";
 
-const MARKS = ["key", "unique_key", "subject"] as const;
-type Mark = (typeof MARKS)[number];
+/** The job keys: the options that differ from job to job within one call, because a task may derive them from the input. */
+const JOB_KEYS = ["key", "unique_key", "subject"] as const;
+type JobKeyName = (typeof JOB_KEYS)[number];
+type JobKeys = Partial<Record<JobKeyName, string>>;
 
 /** Where jobs go: a task, or a queue of plain messages. */
 export interface Target {
@@ -18,20 +20,21 @@ export interface Target {
   readonly task: string | null;
   readonly input?: Schema;
   readonly seal?: Seal;
-  readonly settings: Omit<EnqueueSettings, Mark | "tx">;
-  /** Works out a job's marks from its validated input. */
-  readonly marks?: Partial<Record<Mark, (input: unknown) => unknown>>;
+  readonly settings: Omit<EnqueueSettings, JobKeyName | "tx">;
+  /** Functions that derive a job's keys from its validated input. */
+  readonly jobKeys?: Partial<Record<JobKeyName, (input: unknown) => unknown>>;
   /** Whether limits may apply, so that even a job without a key must be counted. */
   readonly limited?: boolean;
 }
 
-/** Turns inputs into drafts for one target under one set of options. */
+/** Validates, encodes and seals inputs for one target under one set of options. */
 export class JobEncoder {
   readonly #core: Core;
   readonly #target: Target;
   readonly #settings: EnqueueSettings;
   readonly #header: string;
-  readonly #marked: Mark[];
+  /** The job keys that the call gives or the target derives. */
+  readonly #keyNames: JobKeyName[];
   readonly #plain: NewJob["plain"];
 
   constructor(core: Core, target: Target, settings: EnqueueSettings) {
@@ -42,62 +45,72 @@ export class JobEncoder {
       ...target.settings,
       ...settings,
     };
-    const header = { queue: target.queue, task: target.task, key: target.limited ? "" : null, ...shared };
-    this.#header = JSON.stringify(header, (_, value) => value ?? undefined).slice(1, -1);
-    this.#marked = MARKS.filter((mark) => settings[mark] ?? target.marks?.[mark]);
     const { queue, task } = target;
-    if (task && this.#marked.length === 0 && this.#header === JSON.stringify({ queue, task }).slice(1, -1)) {
-      this.#plain = { queue, task };
+    const validated = target.input !== undefined;
+    const essentials = { queue, task, validated: validated || null };
+    this.#header = membersOf({ ...essentials, key: target.limited ? "" : null, ...shared });
+    this.#keyNames = JOB_KEYS.filter((keyName) => settings[keyName] ?? target.jobKeys?.[keyName]);
+    if (task && this.#keyNames.length === 0 && this.#header === membersOf(essentials)) {
+      this.#plain = { queue, task, validated };
     }
   }
 
   /** A promise only where the schema or the seal needs one. `position` names an input of a list in errors. */
-  draft(input: unknown, position?: number): NewJob | Promise<NewJob> {
+  encode(input: unknown, position?: number): NewJob | Promise<NewJob> {
     try {
       // The input is stored as it was given, so that the schema's transforms reach the handler once.
       const payload = this.#core.codec.encode(input, "input");
       const output = validate(this.#target.input, input);
       if (!(output instanceof Promise) && !this.#target.seal) {
-        return this.#assemble(this.#header, payload, this.#marks(output));
+        return this.#assemble(this.#header, payload, this.#jobKeys(output));
       }
-      return this.#draftLater(payload, output).catch((error) => this.#refuse(error, position));
+      return this.#encodeAsync(payload, output).catch((error) => this.#refuse(error, position));
     } catch (error) {
       return this.#refuse(error, position);
     }
   }
 
-  async #draftLater(payload: string, output: unknown): Promise<NewJob> {
-    const marks = this.#marks(await output);
+  async #encodeAsync(payload: string, output: unknown): Promise<NewJob> {
+    const jobKeys = this.#jobKeys(await output);
     const { queue, task, seal } = this.#target;
-    if (!seal) return this.#assemble(this.#header, payload, marks);
+    if (!seal) return this.#assemble(this.#header, payload, jobKeys);
     const { keyring } = this.#core;
-    const key = await keyring.newest();
-    for (const mark of this.#marked) marks![mark] = await keyring.hide(marks![mark]!, mark, this.#settings.tx);
-    const sealed = await new Envelope(seal, key, { queue, task, id: 0 }).seal(payload, "payload");
-    return this.#assemble(`${this.#header},"key_id":"${key.id}"`, sealed, marks);
+    const sealKey = await keyring.newest();
+    for (const keyName of this.#keyNames) {
+      jobKeys![keyName] = await keyring.hide(jobKeys![keyName]!, keyName, this.#settings.tx);
+    }
+    const sealed = await new Envelope(seal, sealKey, { queue, task, id: 0 }).seal(payload, "payload");
+    return this.#assemble(`${this.#header},"key_id":"${sealKey.id}"`, sealed, jobKeys);
   }
 
-  #marks(output: unknown): Partial<Record<Mark, string>> | undefined {
-    if (this.#marked.length === 0) return undefined;
-    return Object.fromEntries(this.#marked.map((mark) => [mark, this.#settings[mark] ?? this.#derive(mark, output)]));
+  #jobKeys(output: unknown): JobKeys | undefined {
+    if (this.#keyNames.length === 0) return undefined;
+    return Object.fromEntries(
+      this.#keyNames.map((keyName) => [keyName, this.#settings[keyName] ?? this.#derive(keyName, output)]),
+    );
   }
 
-  #derive(mark: Mark, output: unknown): string {
+  #derive(keyName: JobKeyName, output: unknown): string {
     let value: unknown;
     try {
-      value = this.#target.marks![mark]!(output);
+      value = this.#target.jobKeys![keyName]!(output);
     } catch (cause) {
-      throw new DueqError("invalid_input", `its ${mark} function threw: ${messageOf(cause)}`, {
+      throw new DueqError("invalid_input", `its ${keyName} function threw: ${messageOf(cause)}`, {
         field: "input",
         cause,
       });
     }
-    return name(value, mark);
+    return name(value, keyName);
   }
 
-  #assemble(header: string, payload: string, marks: Partial<Record<Mark, string>> | undefined): NewJob {
-    const plain = header === this.#header ? this.#plain : undefined;
-    return { header, payload, plain, mark: marks && JSON.stringify(marks), unique: marks?.unique_key !== undefined };
+  #assemble(header: string, payload: string, jobKeys: JobKeys | undefined): NewJob {
+    return {
+      header,
+      payload,
+      plain: header === this.#header ? this.#plain : undefined,
+      jobKeys: jobKeys && JSON.stringify(jobKeys),
+      unique: jobKeys?.unique_key !== undefined,
+    };
   }
 
   #refuse(error: unknown, position: number | undefined): never {
@@ -106,4 +119,9 @@ export class JobEncoder {
       error,
     );
   }
+}
+
+/** An object's JSON without its braces, and without the members that are null. */
+function membersOf(object: object): string {
+  return JSON.stringify(object, (_, value) => value ?? undefined).slice(1, -1);
 }

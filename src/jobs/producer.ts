@@ -40,7 +40,7 @@ export class Producer {
 
   async #one<R>(input: unknown, options: unknown, trace?: string): Promise<Job<R>> {
     const { encoder, tx } = this.#prepare(options, trace);
-    const pending = encoder.draft(input);
+    const pending = encoder.encode(input);
     const id =
       await (pending instanceof Promise
         ? this.#core.batcher.track(pending.then((draft) => this.#insert(draft, tx)))
@@ -62,7 +62,7 @@ export class Producer {
     let pending: Promise<unknown>[] = [];
     for (const input of inputs) {
       const index = drafts.length;
-      const draft = encoder.draft(input, index);
+      const draft = encoder.encode(input, index);
       drafts.push(draft as NewJob);
       if (!(draft instanceof Promise)) continue;
       pending.push(draft.then((done) => drafts[index] = done));

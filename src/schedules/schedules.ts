@@ -85,7 +85,7 @@ export async function unschedule(core: Core, scheduleName: string): Promise<bool
 
 /** The JSON of the job that each tick enqueues. */
 export async function jobOf(core: Core, target: Target, input: unknown): Promise<string> {
-  return groupOf([await new JobEncoder(core, target, {}).draft(input)]);
+  return groupOf([await new JobEncoder(core, target, {}).encode(input)]);
 }
 
 /** Enqueues the ticks that are due. Gives the earliest time at which one of these schedules is due again. */

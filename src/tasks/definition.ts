@@ -76,7 +76,7 @@ export function define(
     input,
     seal,
     settings,
-    marks: { key, unique_key, subject },
+    jobKeys: { key, unique_key, subject },
     limited,
   };
   const producer = new Producer(home.core, target);

@@ -62,7 +62,7 @@ export const enqueue: Command = command({
       return await answer(tally, `Enqueued ${counted(tally.enqueued, "job")}${skipped}.`);
     }
     const value = input === undefined ? undefined : engine.codec.decode(parseJson(input, "The input"));
-    const [stored] = await insertNewJobs(engine, [await new JobEncoder(engine, target, settings).draft(value)]);
+    const [stored] = await insertNewJobs(engine, [await new JobEncoder(engine, target, settings).encode(value)]);
     const { id, duplicate } = handleOf(engine, stored!);
     if (duplicate) engine.logger.info(`Job ${id} already holds this unique key.`);
     await answer({ id, duplicate }, id);
@@ -106,7 +106,7 @@ async function* batchesOf(
   try {
     for await (const { value, line } of readRecords(readText(file), format, SLACK * codec.limit)) {
       try {
-        batch.push(await encoder.draft(codec.decode(value)));
+        batch.push(await encoder.encode(codec.decode(value)));
       } catch (error) {
         throw prefixError(`line ${line}`, error);
       }

@@ -60,6 +60,7 @@ export const JOB_QUERY: Fields<JobFilter & JobPage> = {
   task: NAME,
   state: STATE,
   key: NAME,
+  unique_key: NAME,
   parent_id: TEXT,
   error: { ...TEXT, description: "Text in the name or message of the latest error." },
   failure: { ...TEXT, description: "A group of failures, as the dashboard names it." },

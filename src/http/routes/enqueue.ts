@@ -109,10 +109,10 @@ async function draftOf(
   }
   const { input, ...options } = checkOptions(definition.label, job, BODY_RULES);
   // A unique_key of the job's own must go on holding against other producers, so it takes the header's place.
-  const keyed = key && options.unique_key === undefined && !definition.marks?.unique_key;
+  const keyed = key && options.unique_key === undefined && !definition.jobKeys?.unique_key;
   const idempotency = keyed ? { unique_key: key, on_duplicate: "keep", idempotent: true } as const : {};
   const encoder = new JobEncoder(engine, definition, { ...options, ...idempotency, trace });
-  return await encoder.draft(decodeInput(engine, definition, input));
+  return await encoder.encode(decodeInput(engine, definition, input));
 }
 
 function decodeInput({ codec }: Engine, { label }: Definition, input: unknown): unknown {

@@ -10,6 +10,8 @@ export interface RowFilter {
   states?: readonly State[];
   /** The stored forms of a key: in the clear, and as a sealed job hides it. */
   keys?: string[];
+  /** The stored forms of a unique key, likewise. */
+  unique_keys?: string[];
   parent_id?: string;
   error?: string;
   failure?: string;
@@ -54,6 +56,7 @@ export function findIds(store: Store, filter: RowFilter, page: Page): Promise<{ 
     ...page,
     states: arrayOf(filter.states ?? SEARCH_ORDER),
     keys: filter.keys && arrayOf(filter.keys),
+    unique_keys: filter.unique_keys && arrayOf(filter.unique_keys),
     newest: page.order === "newest",
     quick: page.quick ?? false,
   };
@@ -69,8 +72,8 @@ export function summarize(store: Store, ids: number[]): Promise<JobSummary[]> {
   return inOrder(store, summary, ids);
 }
 
-export function changeJob(store: Store, change: "cancel" | "retry", id: string): Promise<boolean> {
-  return store.json(`${store.at}.${change}($1::text::bigint)`, [id]);
+export function changeJob(store: Store, change: "cancel" | "retry", id: string, tx?: object): Promise<boolean> {
+  return store.json(`${store.at}.${change}($1::text::bigint)`, [id], tx);
 }
 
 /** Applies a change to each job that matches, in batches, and counts those it changed. */

@@ -1,5 +1,8 @@
 import { PLPGSQL } from "./header.ts";
 
+/** The body of `caller()`, for hot paths that cannot afford a function call. */
+export const CALLER = "coalesce(nullif(current_setting('role'), 'none'), session_user)";
+
 export const basics: string = `
 -- The one source of time. It moves inside a transaction, unlike now().
 create or replace function @schema@.clock() returns timestamptz ${PLPGSQL} as $$
@@ -10,7 +13,7 @@ end $$;
 -- The role that made the call, also from inside a function that runs with its owner's rights.
 create or replace function @schema@.caller() returns text stable ${PLPGSQL} as $$
 begin
-  return coalesce(nullif(current_setting('role'), 'none'), session_user);
+  return ${CALLER};
 end $$;
 
 -- Tells listening processes that a queue has changed ('ready'), a running job must stop ('stop'), or a schedule has

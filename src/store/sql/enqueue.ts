@@ -1,4 +1,18 @@
+import { CALLER } from "./basics.ts";
 import { DEFINER, PLPGSQL } from "./header.ts";
+
+/** What an enqueue sets and the jobs of one group share. */
+const SHARED_COLUMNS = `enqueued_at, enqueued_by, validated, state, queue, task, topic, priority, schedule_at,
+  expected_at, wake_at, tick, parent_id, timeout, keep, keep_failed, max_retries, max_stalls, retry_in, key_id, trace`;
+const ALL_COLUMNS = `id, payload, size, key, subject, unique_key, holder, ${SHARED_COLUMNS}`;
+
+/** The same columns as fields of the variable `_job`. */
+function ofJob(columns: string): string {
+  return columns.replace(/\w+/g, "_job.$&");
+}
+
+/** It names its columns, because a migration may add one in the middle of a call. */
+const INSERT_JOB = `insert into jobs (${ALL_COLUMNS})\n  values (${ofJob(ALL_COLUMNS)})`;
 
 export const enqueue: string = `
 create or replace function @schema@.reserve_ids(_count integer) returns bigint[] ${PLPGSQL} as $$
@@ -53,9 +67,9 @@ create or replace function @schema@.insert_unique(_job @schema@.jobs, _replace b
 declare
   _held record;
 begin
-  _job.holder := caller();
+  _job.holder := _job.enqueued_by;
   loop
-    insert into jobs values (_job.*) on conflict do nothing;
+    ${INSERT_JOB} on conflict do nothing;
     if found then
       return _job.id;
     end if;
@@ -73,7 +87,7 @@ begin
     set payload = _job.payload, size = _job.size, state = _job.state, schedule_at = _job.schedule_at,
       expected_at = _job.expected_at, wake_at = _job.wake_at, retries = 0, stalls = 0, key = _job.key,
       subject = _job.subject, topic = _job.topic, key_id = _job.key_id, trace = _job.trace, errors = null,
-      progress = null
+      progress = null, enqueued_by = _job.enqueued_by, validated = _job.validated
     where queue = _job.queue and id = _held.id and holder is not null and token is null
       and (steps is null or started_at is null);
     if found then
@@ -126,6 +140,8 @@ begin
   _job.keep := ms_to_interval(_group -> 'keep');
   _job.keep_failed := ms_to_interval(_group -> 'keep_failed');
   _job.enqueued_at := clock();
+  _job.enqueued_by := ${CALLER};
+  _job.validated := coalesce(_group -> 'validated' = 'true', false);
   _job.schedule_at := to_timestamptz(_group -> 'schedule_at', _job.enqueued_at);
   _job.expected_at := to_timestamptz(_group -> 'expected_at', _job.enqueued_at);
   _job.tick := _group ->> 'tick';
@@ -141,13 +157,10 @@ begin
 
   if jsonb_array_length(_payloads) > 1 and not coalesce(_marks @? '$[*].unique_key', false) then
     _ids := coalesce(_ids, reserve_ids(jsonb_array_length(_payloads)));
-    insert into jobs (id, payload, size, key, subject, enqueued_at, schedule_at, expected_at, wake_at, parent_id,
-      timeout, keep, keep_failed, priority, max_retries, max_stalls, state, queue, task, retry_in, topic, key_id, trace)
+    insert into jobs (id, payload, size, key, subject, ${SHARED_COLUMNS})
     select _ids[n], nullif(payload, _undefined), pg_column_size(payload),
       coalesce(_marks -> (n::integer - 1) ->> 'key', _job.key), _marks -> (n::integer - 1) ->> 'subject',
-      _job.enqueued_at, _job.schedule_at, _job.expected_at, _job.wake_at, _parent, _job.timeout, _job.keep,
-      _job.keep_failed, _job.priority, _job.max_retries, _job.max_stalls, _job.state, _job.queue, _job.task,
-      _job.retry_in, _job.topic, _job.key_id, _job.trace
+      ${ofJob(SHARED_COLUMNS)}
     from jsonb_array_elements(_payloads) with ordinality as given (payload, n);
     return _ids;
   end if;
@@ -163,7 +176,7 @@ begin
     _job.subject := _marks -> (_i - 1) ->> 'subject';
     _job.unique_key := _marks -> (_i - 1) ->> 'unique_key';
     if _job.unique_key is null then
-      insert into jobs values (_job.*);
+      ${INSERT_JOB};
     else
       _ids[_i] := insert_unique(_job, coalesce(_group ->> 'on_duplicate' = 'replace', false));
       if _ids[_i] > 0 and _group ? 'idempotent' then
@@ -211,22 +224,24 @@ begin
 end $$;
 
 -- The commonest call, one job of a task with no options, at half the cost of add. What is in doubt goes to add.
-create or replace function @schema@.add_plain(_queue text, _task text, _payload jsonb, _notify boolean)
-returns bigint ${DEFINER} as $$
+create or replace function @schema@.add_plain(
+  _queue text, _task text, _payload jsonb, _notify boolean, _validated boolean default false
+) returns bigint ${DEFINER} as $$
 declare
   _id bigint;
   _now timestamptz := clock();
+  _role text := ${CALLER};
 begin
   if (octet_length(_queue) between 1 and 255 and octet_length(_task) between 1 and 255 and _task <> 'dueq.sql') is not true then
     return (add(jsonb_build_array(jsonb_build_object(
-      'queue', _queue, 'task', _task, 'payloads', jsonb_build_array(_payload))), _notify))[1];
+      'queue', _queue, 'task', _task, 'validated', _validated, 'payloads', jsonb_build_array(_payload))), _notify))[1];
   end if;
   if session_user <> current_user then
     perform require_printable(_payload);
   end if;
   _id := nextval('job_ids');
-  insert into jobs (id, enqueued_at, priority, size, state, queue, task, payload)
-  values (_id, _now, 0, pg_column_size(_payload), 'ready', _queue, _task, nullif(_payload, '{"$dueq": "undefined"}'));
+  insert into jobs (id, enqueued_at, enqueued_by, validated, priority, size, state, queue, task, payload)
+  values (_id, _now, _role, _validated, 0, pg_column_size(_payload), 'ready', _queue, _task, nullif(_payload, '{"$dueq": "undefined"}'));
   if _notify then
     perform pg_notify('dueq.wake', json_build_array(current_schema(), 'ready', _queue)::text);
   end if;

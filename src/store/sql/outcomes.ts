@@ -7,9 +7,11 @@ begin
   return ${asJson("_job")};
 end $$;
 
+-- The job's latest 20 errors, ending with this one, which is stamped with its attempt, time and worker.
 create or replace function @schema@.with_error(_job @schema@.jobs, _error jsonb) returns jsonb ${PLPGSQL} as $$
 declare
-  _errors jsonb := coalesce(_job.errors, '[]') || (_error || jsonb_build_object('attempt', _job.attempt, 'at', clock()));
+  _stamp jsonb := jsonb_strip_nulls(jsonb_build_object('attempt', _job.attempt, 'at', clock(), 'worker', _job.worker));
+  _errors jsonb := coalesce(_job.errors, '[]') || (_error || _stamp);
 begin
   return case when jsonb_array_length(_errors) > 20 then _errors - 0 else _errors end;
 end $$;

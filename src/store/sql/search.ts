@@ -30,6 +30,7 @@ declare
   _states text[] := _request ->> 'states';
   _task text := _request ->> 'task';
   _keys text[] := _request ->> 'keys';
+  _unique_keys text[] := _request ->> 'unique_keys';
   _parent bigint := _request ->> 'parent_id';
   _error text := lower(_request ->> 'error');
   _failure text := _request ->> 'failure';
@@ -53,11 +54,15 @@ declare
   _grouped bigint[];
   _ids bigint[] := '{}';
 begin
-  if _parent is not null then
+  if _unique_keys is not null then
+    _ids := array(
+      select id from jobs where unique_key = any (_unique_keys) and unique_key is not null
+        and (_parent is null or parent_id = _parent) and ${IN_GROUPS} and ${MATCHES});
+  elsif _parent is not null then
     _ids := array(select id from jobs where parent_id = _parent and ${IN_GROUPS} and ${MATCHES});
   end if;
   -- A walk by id suits common jobs, and reading whole groups suits rare ones. They take turns, each with a growing budget.
-  while _parent is null loop
+  while _parent is null and _unique_keys is null loop
     _edge := null;
     if _window is not null then
       _edge := (${walk("id between _low and _high", "offset _window limit 1")});

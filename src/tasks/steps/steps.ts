@@ -153,9 +153,9 @@ export class Steps {
 
   async #draft(name: string, definition: Definition, input: unknown, options: unknown): Promise<Call> {
     // A child belongs to its parent alone, so it never stands in for a job with the same unique key.
-    const target = { ...definition, marks: { ...definition.marks, unique_key: undefined } };
+    const target = { ...definition, jobKeys: { ...definition.jobKeys, unique_key: undefined } };
     const settings = { ...checkOptions(definition.label, options, JOB_RULES), trace: activeTrace() };
-    return { name, draft: await new JobEncoder(this.#core, target, settings).draft(input) };
+    return { name, draft: await new JobEncoder(this.#core, target, settings).encode(input) };
   }
 
   /** Calls made in one turn share one statement, and keep their order however long each takes to validate and seal. */
