@@ -1,8 +1,8 @@
 import { Envelope } from "../sealing/envelope.ts";
 import { DEFAULT_MAX_STALLS, DEFAULT_TIMEOUT } from "../jobs/options.ts";
 import type { Hold } from "../store/queries/attempts.ts";
-import type { ClaimedJob, Extras } from "../store/queries/worker.ts";
 import type { JobRow } from "../store/rows.ts";
+import type { ClaimedJob, Extras } from "../store/wire.ts";
 import type { Definition } from "../tasks/definition.ts";
 import { DueqError } from "../base/errors.ts";
 import { describeFailure } from "../base/failure.ts";
@@ -11,6 +11,7 @@ import type { Moment } from "../base/time.ts";
 /** The jobs that one round trip took from one queue. Times are on the clock of `performance.now()`. */
 export interface Claim {
   readonly queue: string;
+  /** Stored on each job. Every later write by an attempt must present it. */
   readonly token: number;
   readonly sentAt: number;
   readonly receivedAt: number;
@@ -18,6 +19,7 @@ export interface Claim {
   readonly databaseTime: number;
   /** A rate-limited job that has not started by then is handed back. */
   readonly startBy: number;
+  /** Some payload of the claim needs the codec. */
   readonly tagged: boolean;
   /** The first claim of its loop. */
   readonly first: boolean;
@@ -57,6 +59,7 @@ export class Attempt {
   startedAt = 0;
   /** When the timeout fires or, after an interruption, when the attempt ends regardless. */
   deadline = Infinity;
+  /** When the statement that last set its lease was sent. */
   renewedAt: number;
   /** What the attempt ends with because it was interrupted. */
   interruption: Outcome | undefined;
@@ -69,26 +72,26 @@ export class Attempt {
   began = false;
   /** The handler has settled, so nothing may suspend the job any more. */
   returned = false;
-  readonly #owner: (attempt: Attempt) => void;
-  #waiting: (() => void)[] | undefined;
+  readonly #onEnd: (attempt: Attempt) => void;
+  #endListeners: (() => void)[] | undefined;
   #controller: AbortController | undefined;
   #reason: DueqError | undefined;
 
-  /** `owner` is told when the attempt ends. */
-  constructor(claim: Claim, definition: Definition, job: ClaimedJob, owner: (attempt: Attempt) => void) {
-    this.id = job[0];
-    this.number = job[2];
-    this.extras = job[3];
-    this.payload = job[4];
-    // The claim renders a row just before it starts it.
-    const row = job[3]?.job;
-    this.row = row
-      ? { ...row, state: "running", attempt: job[2], started_at: new Date(claim.databaseTime).toISOString() }
+  /** `tasks` are those of the claim's queue, by name. */
+  constructor(claim: Claim, tasks: Map<string, Definition>, job: ClaimedJob, onEnd: (attempt: Attempt) => void) {
+    const [id, task, number, extras, payload] = job;
+    this.id = id;
+    this.number = number;
+    this.extras = extras;
+    this.payload = payload;
+    // The claim renders a row just before it marks it as running.
+    this.row = extras?.job
+      ? { ...extras.job, state: "running", attempt: number, started_at: new Date(claim.databaseTime).toISOString() }
       : null;
     this.claim = claim;
-    this.definition = definition;
+    this.definition = tasks.get(task)!;
     this.renewedAt = claim.sentAt;
-    this.#owner = owner;
+    this.#onEnd = onEnd;
   }
 
   get hold(): Hold {
@@ -122,7 +125,11 @@ export class Attempt {
 
   /** Resolves when the attempt ends, which may be while its handler still runs. */
   ended(): Promise<void> {
-    return new Promise((resolve) => this.outcome ? resolve() : (this.#waiting ??= []).push(resolve));
+    return new Promise((resolve) => {
+      if (this.outcome) return resolve();
+      this.#endListeners ??= [];
+      this.#endListeners.push(resolve);
+    });
   }
 
   /** Signals the handler. The attempt ends with `outcome` when the handler stops, or at `deadline`. */
@@ -136,12 +143,12 @@ export class Attempt {
   end(outcome: Outcome, reason?: DueqError): void {
     if (this.outcome) return;
     this.outcome = outcome;
-    this.#owner(this);
-    this.#waiting?.forEach((resolve) => resolve());
+    this.#onEnd(this);
+    this.#endListeners?.forEach((resolve) => resolve());
     if (reason) this.#abort(reason);
   }
 
-  /** The database says that the job is no longer this attempt's. */
+  /** Ends the attempt because the database says that the job is no longer this attempt's. */
   lose(): void {
     if (this.outcome) return;
     this.end(

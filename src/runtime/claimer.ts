@@ -1,34 +1,35 @@
 import { wasRefused } from "../db/errors.ts";
-import { exchange, type Exchanged, type Terms } from "../store/queries/worker.ts";
+import { type ClaimResponse, type ClaimTerms, recordAndClaim } from "../store/queries/worker.ts";
 import { Attempt } from "./attempt.ts";
-import type { OutcomeBuffer } from "./outcome-buffer.ts";
-import { MAX_TRIPS } from "./prefetch-estimator.ts";
-import type { Asked, QueueTracker } from "./queue-tracker.ts";
-import type { Slots } from "./slots.ts";
-import type { LoopContext } from "./loop-context.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
+import type { LoopContext } from "./loop-context.ts";
+import type { OutcomeBuffer } from "./outcome-buffer.ts";
+import { MAX_REQUESTS_IN_FLIGHT } from "./prefetch-estimator.ts";
+import type { QueueRequest, QueueTracker } from "./queue-tracker.ts";
+import type { Slots } from "./slots.ts";
 
-/** A claim that counts limits keeps other claims of its queue waiting, so it is kept short. */
-const MAX_GUARDED = 400;
+/** The most jobs for a claim that counts limits. Other claims of its queue wait for its lock, so it is kept short. */
+const MAX_LIMITED_BATCH = 400;
 
 interface ClaimRequest {
-  readonly asked: Asked[];
+  readonly queues: QueueRequest[];
+  /** How many jobs to claim. With 0, the request only records outcomes and reports on its queues. */
   readonly wanted: number;
-  readonly terms: Terms;
+  readonly terms: ClaimTerms;
   readonly sentAt: number;
 }
 
-/** The round trips that record outcomes and claim jobs, both at once. */
+/** Sends the statement that records buffered outcomes and claims further jobs, both in one round trip. */
 export class Claimer {
-  /** Nothing is sent before this, after a failure. */
+  /** After a failure, nothing is sent before this time. */
   retryAt = 0;
   readonly #loop: LoopContext;
   readonly #slots: Slots;
   readonly #outcomes: OutcomeBuffer;
   readonly #tracker: QueueTracker;
   readonly #failures: FailureTracker;
-  readonly #keys: string;
-  readonly #trips = new Set<ClaimRequest>();
+  readonly #keyIds: string;
+  readonly #inFlight = new Set<ClaimRequest>();
 
   constructor(
     loop: LoopContext,
@@ -36,104 +37,117 @@ export class Claimer {
     outcomes: OutcomeBuffer,
     tracker: QueueTracker,
     failures: FailureTracker,
-    keys: string,
+    keyIds: string,
   ) {
     this.#loop = loop;
     this.#slots = slots;
     this.#outcomes = outcomes;
     this.#tracker = tracker;
     this.#failures = failures;
-    this.#keys = keys;
+    this.#keyIds = keyIds;
   }
 
   get busy(): boolean {
-    return this.#trips.size > 0;
+    return this.#inFlight.size > 0;
   }
 
-  /** Whether the loop takes further jobs. */
-  isOpen(now: number): boolean {
-    const { plan, deadlines, prefetch } = this.#loop;
-    return this.#slots.started < plan.max_jobs && deadlines.admits(now, prefetch.typical);
+  /** Whether the loop still takes jobs: it is not stopping, and has time and `max_jobs` left. */
+  isAccepting(now: number): boolean {
+    const { settings, deadlines, prefetch } = this.#loop;
+    return this.#slots.started < settings.max_jobs && deadlines.hasTimeFor(now, prefetch.typicalRunMs);
   }
 
-  /** Sends as many trips as are useful. With `look`, a closed loop still asks what is left. */
-  tick(now: number, look: boolean): void {
-    while (this.#trips.size < MAX_TRIPS && now >= this.retryAt) {
+  /** Sends as many requests as are useful. With `reportOnly`, a loop that takes no more jobs still asks what is left. */
+  tick(now: number, reportOnly: boolean): void {
+    while (this.#inFlight.size < MAX_REQUESTS_IN_FLIGHT && now >= this.retryAt) {
       const wanted = this.#wanted(now);
-      const asking = wanted > 0 || (look && !this.busy && this.#tracker.mayHaveJobs);
-      // Outcomes that free keys go with the claim that is about to ask for them.
-      if (!asking && (!this.#outcomes.ready || this.#awaitsBacklog())) return;
-      const { engine, plan, prefetch } = this.#loop;
-      const detail = engine.listeners.wants("started", "completed") || undefined;
-      const terms = { token: randomToken(), lease: plan.lease, keys: this.#keys, slack: prefetch.slack, detail };
-      const asked = asking ? this.#tracker.ask(now, wanted > 0 && plan.concurrency > 1) : [];
-      void this.#travel({ asked, wanted, terms, sentAt: now });
+      const asksQueues = wanted > 0 || (reportOnly && !this.busy && this.#tracker.mayHaveJobs);
+      if (!asksQueues && (!this.#outcomes.hasUnsent || this.#hasLimitedBacklog())) return;
+      const { engine, settings, prefetch } = this.#loop;
+      const terms = {
+        token: randomToken(),
+        lease: settings.lease,
+        keys: this.#keyIds,
+        start_window: prefetch.startWindowMs,
+        detail: engine.listeners.wants("started", "completed") || undefined,
+      };
+      const queues = asksQueues ? this.#tracker.nextRequests(now, wanted > 0 && settings.concurrency > 1) : [];
+      void this.#send({ queues, wanted, terms, sentAt: now });
     }
   }
 
-  #awaitsBacklog(): boolean {
-    return this.#tracker.mayHaveJobs && this.#tracker.guarded && this.#slots.waiting > this.#loop.plan.concurrency;
+  /**
+   * Jobs with limits are waiting here for slots. A claim would only find their keys busy, so the next request waits
+   * until it can carry the outcomes that free those keys.
+   */
+  #hasLimitedBacklog(): boolean {
+    return this.#tracker.mayHaveJobs && this.#tracker.allLimited &&
+      this.#slots.waiting > this.#loop.settings.concurrency;
   }
 
+  /** How many jobs a request that is sent now should claim. */
   #wanted(now: number): number {
     const slots = this.#slots;
-    if (!this.#tracker.mayHaveJobs || slots.guarded || !this.isOpen(now)) return 0;
-    const claims = [...this.#trips].filter((trip) => trip.wanted > 0);
-    if (claims.some((trip) => slots.narrow || this.#tracker.covered(trip.asked))) return 0;
-    const { plan, prefetch } = this.#loop;
-    // The keys of jobs that still wait here would only be found busy.
-    if (this.#awaitsBacklog()) return 0;
+    if (!this.#tracker.mayHaveJobs || slots.isolating || !this.isAccepting(now)) return 0;
+    const claims = [...this.#inFlight].filter((request) => request.wanted > 0);
+    if (claims.some(({ queues }) => slots.expectsStalled || this.#tracker.isAlreadyRequested(queues))) return 0;
+    if (this.#hasLimitedBacklog()) return 0;
+    const { settings, prefetch } = this.#loop;
     const room = Math.min(
-      plan.concurrency + prefetch.ahead(now, plan.concurrency) - slots.size,
-      plan.max_jobs - slots.started - slots.waiting,
+      settings.concurrency + prefetch.prefetchCount(now, settings.concurrency) - slots.size,
+      settings.max_jobs - slots.started - slots.waiting,
     );
-    const most = slots.narrow ? 1 : this.#tracker.guarded ? MAX_GUARDED : prefetch.batch;
-    return Math.max(0, Math.min(claims.reduce((left, trip) => left - trip.wanted, room), most));
+    const requested = claims.reduce((sum, request) => sum + request.wanted, 0);
+    const batchLimit = this.#tracker.allLimited ? MAX_LIMITED_BATCH : prefetch.batchLimit;
+    return Math.max(0, Math.min(room - requested, slots.expectsStalled ? 1 : batchLimit));
   }
 
-  async #travel(trip: ClaimRequest): Promise<void> {
-    const { asked, wanted, terms } = trip;
+  async #send(request: ClaimRequest): Promise<void> {
+    const { queues, wanted, terms } = request;
     const batch = this.#outcomes.take();
-    this.#trips.add(trip);
+    this.#inFlight.add(request);
     try {
-      const answer = await exchange(
-        this.#loop.engine.store,
-        batch.operations,
-        asked.map(({ spec }) => spec),
-        wanted,
-        terms,
-      );
-      this.#failures.answered("exchange");
-      this.#outcomes.delivered(batch, answer.settled);
-      this.#receive(trip, answer);
+      const specs = queues.map(({ spec }) => spec);
+      const response = await recordAndClaim(this.#loop.engine.store, batch.operations, specs, wanted, terms);
+      this.#failures.succeeded("claim");
+      this.#outcomes.recorded(batch, response.answers);
+      this.#receive(request, response);
     } catch (error) {
-      this.#outcomes.returned(batch, error);
+      this.#outcomes.failed(batch, error);
       // The claim may have committed although its answer was lost.
       if (wanted > 0 && !wasRefused(error)) {
-        for (const { queue } of asked) this.#outcomes.orphan(queue.name, terms.token);
+        for (const { queue } of queues) this.#outcomes.releaseUnansweredClaim(queue.name, terms.token);
       }
-      for (const { queue } of asked) this.#tracker.hint(queue.name);
-      // Something to ask makes sure of another trip, whose answer ends the failures.
-      if (asked.length === 0) this.#tracker.hintAll();
-      this.retryAt = performance.now() + this.#failures.failed("exchange", error);
+      for (const { queue } of queues) this.#tracker.markMayHaveJobs(queue.name);
+      // Only a request that succeeds clears the failure, so make sure that there will be another.
+      if (queues.length === 0) this.#tracker.markAllMayHaveJobs();
+      this.retryAt = performance.now() + this.#failures.failed("claim", error);
     } finally {
-      this.#trips.delete(trip);
+      this.#inFlight.delete(request);
       this.#loop.wake();
     }
   }
 
-  #receive({ asked, wanted, terms: { token, slack }, sentAt }: ClaimRequest, { claims, now, tagged }: Exchanged): void {
+  #receive({ queues, wanted, terms, sentAt }: ClaimRequest, { claims, now, tagged }: ClaimResponse): void {
     const receivedAt = performance.now();
     const slots = this.#slots;
-    const first = slots.started === 0;
-    const shared = { token, sentAt, receivedAt, databaseTime: Date.parse(now), startBy: sentAt + slack, tagged, first };
-    this.#loop.prefetch.travelled(receivedAt - sentAt, claims.reduce((sum, { jobs }) => sum + jobs.length, 0));
+    const shared = {
+      token: terms.token,
+      sentAt,
+      receivedAt,
+      databaseTime: Date.parse(now),
+      startBy: sentAt + terms.start_window,
+      tagged,
+      first: slots.started === 0,
+    };
+    this.#loop.prefetch.recordRoundTrip(receivedAt - sentAt, claims.reduce((sum, { jobs }) => sum + jobs.length, 0));
     claims.forEach(({ status, jobs }, index) => {
-      const { queue } = asked[index]!;
-      this.#tracker.answered(asked[index]!, status, receivedAt);
-      if (wanted === 0) this.#tracker.dismiss(asked[index]!);
-      const claim = { ...shared, queue: queue.name };
-      slots.admit(jobs.map((job) => new Attempt(claim, queue.tasks.get(job[1])!, job, slots.ended)));
+      const request = queues[index]!;
+      const { name, tasks } = request.queue;
+      this.#tracker.answered(request, status, receivedAt);
+      if (wanted === 0) this.#tracker.stopAsking(request);
+      const claim = { ...shared, queue: name };
+      slots.add(jobs.map((job) => new Attempt(claim, tasks, job, slots.onAttemptEnd)));
     });
   }
 }

@@ -17,9 +17,9 @@ import { traced } from "./traced.ts";
 
 const COMPLETE = { kind: "complete", result: undefined } as const;
 /** A job whose transaction cannot begin keeps its slot this long, or it would be claimed again and again at once. */
-const BEGIN_PAUSE = 500;
+const BEGIN_RETRY_DELAY_MS = 500;
 /** For the same reason, a job that needs a key this process lacks is put off this long. */
-const KEY_PAUSE = 1000;
+const MISSING_KEY_DELAY_MS = 1000;
 
 export function execute(loop: LoopContext, attempt: Attempt): Promise<void> {
   return isTracing() ? traced(attempt, () => run(loop, attempt)) : run(loop, attempt);
@@ -46,7 +46,7 @@ async function run(loop: LoopContext, attempt: Attempt): Promise<void> {
   } catch (thrown) {
     attempt.returned = true;
     if (attempt.outcome) return;
-    if (!started && hasCode(thrown, "missing_key")) return attempt.end(leaveForAnother(loop, attempt, thrown));
+    if (!started && hasCode(thrown, "missing_key")) return attempt.end(postponeForMissingKey(loop, attempt, thrown));
     attempt.end(attempt.interruption ?? await failure(attempt, thrown, started));
   }
 }
@@ -68,11 +68,11 @@ async function open(loop: LoopContext, attempt: Attempt): Promise<StoredJournal 
   return journal;
 }
 
-/** The last look before the handler. A rate limit counts on the job starting soon after its claim. */
+/** The last check before the handler is called. A rate limit counts on the job starting soon after its claim. */
 function mayStart(loop: LoopContext, attempt: Attempt): boolean {
   if (attempt.outcome || attempt.interruption) return false;
   if (attempt.definition.limits?.rate_limit && performance.now() > attempt.claim.startBy) {
-    loop.prefetch.tookLong(performance.now() - attempt.claim.sentAt);
+    loop.prefetch.recordLateStart(performance.now() - attempt.claim.sentAt);
     return false;
   }
   attempt.began = true;
@@ -126,9 +126,9 @@ async function runInTransaction(loop: LoopContext, attempt: Attempt, input: unkn
     const outcome = attempt.outcome ?? interruptionOf(attempt) ?? await completion(loop, attempt, result);
     if (outcome.kind !== "complete" || attempt.outcome) throw new Rollback(outcome);
     attempt.committing = true;
-    await boundIdleTime(store, tx, loop.plan.lease);
-    const [refused] = await settle(store, [operationOf([attempt], outcome, loop.engine.signals.notify)], tx);
-    if ((refused as number[]).length > 0) throw new Rollback(LOST);
+    await boundIdleTime(store, tx, loop.settings.lease);
+    const [lostIds] = await settle(store, [operationOf([attempt], outcome, loop.engine.signals.notify)], tx);
+    if ((lostIds as number[]).length > 0) throw new Rollback(LOST);
     return { kind: "committed", result: outcome.result };
   };
   try {
@@ -137,8 +137,8 @@ async function runInTransaction(loop: LoopContext, attempt: Attempt, input: unkn
     if (isInstance(thrown, Rollback)) return thrown.outcome;
     if (entered) throw thrown;
     loop.engine.logger.warn(`${attempt.definition.label}: its transaction could not begin. ${messageOf(thrown)}`);
-    await delay(BEGIN_PAUSE, attempt.signal);
-    // The handler never ran, so the job owes nothing.
+    await delay(BEGIN_RETRY_DELAY_MS, attempt.signal);
+    // The handler never ran, so the job is not charged a retry.
     return RELEASE;
   }
 }
@@ -151,9 +151,9 @@ async function failure(attempt: Attempt, thrown: unknown, started: boolean): Pro
   return { kind: "fail", error: await attempt.envelope.sealError(cause), cause, ...(final && { final }) };
 }
 
-function leaveForAnother({ engine }: LoopContext, { id, definition }: Attempt, { message }: DueqError): Outcome {
+function postponeForMissingKey({ engine }: LoopContext, { id, definition }: Attempt, { message }: DueqError): Outcome {
   engine.logger.warn(`${definition.label}: job ${id} waits for a worker that can open its children. ${message}`);
-  return { kind: "postpone", until: KEY_PAUSE, children: [] };
+  return { kind: "postpone", until: MISSING_KEY_DELAY_MS, children: [] };
 }
 
 function stalledTooOften({ stalls }: Attempt): Outcome {

@@ -1,7 +1,7 @@
 import { messageOf } from "../base/errors.ts";
 import type { Logger } from "../base/logger.ts";
 
-type Statement = "exchange" | "sweep" | "renewal";
+type Statement = "claim" | "maintenance" | "renewal";
 
 /** Which of the loop's statements are failing. An outage is logged when it begins and when it ends. */
 export class FailureTracker {
@@ -18,7 +18,7 @@ export class FailureTracker {
     return this.#failing.values().next().value;
   }
 
-  answered(statement: Statement): void {
+  succeeded(statement: Statement): void {
     this.lastContact = new Date();
     this.forget(statement);
   }

@@ -1,5 +1,7 @@
 import { STATEMENT_TIMEOUT } from "../db/database.ts";
-import { operation, settle } from "../store/queries/worker.ts";
+import { settle } from "../store/queries/worker.ts";
+import { arrayOf } from "../store/rows.ts";
+import { operation } from "../store/wire.ts";
 import { DueqError } from "../base/errors.ts";
 import { type Attempt, type Claim, withError } from "./attempt.ts";
 import type { OutcomeBuffer } from "./outcome-buffer.ts";
@@ -8,9 +10,9 @@ import type { LoopContext } from "./loop-context.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
 
 /** A renewal on a hung connection must not keep the next from trying another. */
-const MAX_FLIGHTS = 3;
-/** Any less, and a server that is merely busy would be made busier by new connections. */
-const MIN_TIMEOUT = 3000;
+const MAX_RENEWALS_IN_FLIGHT = 3;
+/** A timeout opens new connections, so a shorter one would add to the load of a server that is merely busy. */
+const MIN_TIMEOUT_MS = 3000;
 
 /** Renews the leases of held jobs, and so also learns which were cancelled or taken over. */
 export class LeaseRenewer {
@@ -19,11 +21,11 @@ export class LeaseRenewer {
   readonly #slots: Slots;
   readonly #outcomes: OutcomeBuffer;
   readonly #failures: FailureTracker;
-  readonly #interval: number;
+  readonly #intervalMs: number;
   /** A timeout replaces connections that hang or are all taken. That must happen while the leases still last. */
-  readonly #timeout: number;
-  #flights = 0;
-  #urgent = false;
+  readonly #timeoutMs: number;
+  #inFlight = 0;
+  #verifyAll = false;
 
   constructor(loop: LoopContext, slots: Slots, outcomes: OutcomeBuffer, failures: FailureTracker) {
     this.#loop = loop;
@@ -31,15 +33,15 @@ export class LeaseRenewer {
     this.#outcomes = outcomes;
     this.#failures = failures;
     // At least once a poll, so that a cancellation is noticed where notifications do not arrive.
-    this.#interval = Math.min(loop.plan.lease / 4, loop.plan.poll);
-    this.#timeout = Math.min(Math.max(loop.plan.lease / 4, MIN_TIMEOUT), STATEMENT_TIMEOUT);
-    this.wakeAt = performance.now() + this.#interval;
+    this.#intervalMs = Math.min(loop.settings.lease / 4, loop.settings.poll);
+    this.#timeoutMs = Math.min(Math.max(loop.settings.lease / 4, MIN_TIMEOUT_MS), STATEMENT_TIMEOUT);
+    this.wakeAt = performance.now() + this.#intervalMs;
   }
 
-  /** Checks at once, if the job is held here. Without an id, whatever is held. */
-  doubt(id?: string): void {
+  /** Renews at once, to learn whether the job `id`, or without one any job, is still held here. */
+  verifyNow(id?: string): void {
     if (!this.#slots.held().some((attempt) => id === undefined || `${attempt.id}` === id)) return;
-    this.#urgent = true;
+    this.#verifyAll = true;
     this.wakeAt = 0;
   }
 
@@ -49,15 +51,15 @@ export class LeaseRenewer {
 
   tick(now: number): void {
     if (now < this.wakeAt) return;
-    this.wakeAt = now + this.#interval;
+    this.wakeAt = now + this.#intervalMs;
     this.#signalExpired(now);
-    if (this.#flights >= MAX_FLIGHTS) return;
-    const aged = (attempt: Attempt): boolean => now - attempt.renewedAt >= this.#interval / 2;
+    if (this.#inFlight >= MAX_RENEWALS_IN_FLIGHT) return;
+    const isDue = (attempt: Attempt): boolean => now - attempt.renewedAt >= this.#intervalMs / 2;
     const due = [
-      ...this.#slots.held().filter((attempt) => this.#urgent || aged(attempt)),
-      ...this.#outcomes.held().filter(aged),
+      ...this.#slots.held().filter((attempt) => this.#verifyAll || isDue(attempt)),
+      ...this.#outcomes.held().filter(isDue),
     ];
-    this.#urgent = false;
+    this.#verifyAll = false;
     if (due.length > 0) void this.#renew(due, now);
     else this.#failures.forget("renewal");
   }
@@ -65,7 +67,7 @@ export class LeaseRenewer {
   /** Cut off from the database, a handler that watches its signal is told that another process may take over. */
   #signalExpired(now: number): void {
     for (const attempt of this.#slots.running) {
-      if (now - attempt.renewedAt < this.#loop.plan.lease || !attempt.watchesSignal) continue;
+      if (now - attempt.renewedAt < this.#loop.settings.lease || !attempt.watchesSignal) continue;
       // A transaction commits only while it holds the job, so it can safely run on.
       if (attempt.interruption || attempt.definition.transactional) continue;
       const reason = new DueqError("lease_lost", "The lease could not be renewed in time.");
@@ -75,14 +77,24 @@ export class LeaseRenewer {
 
   async #renew(attempts: Attempt[], now: number): Promise<void> {
     const claims = new Map<Claim, Attempt[]>();
-    for (const attempt of attempts) claims.get(attempt.claim)?.push(attempt) ?? claims.set(attempt.claim, [attempt]);
+    for (const attempt of attempts) {
+      const held = claims.get(attempt.claim);
+      if (held) held.push(attempt);
+      else claims.set(attempt.claim, [attempt]);
+    }
     const operations = [...claims].map(([{ queue, token }, held]) =>
-      operation({ kind: "renew", queue, token, ids: `{${held.map(({ id }) => id)}}`, lease: this.#loop.plan.lease })
+      operation({
+        kind: "renew",
+        queue,
+        token,
+        ids: arrayOf(held.map(({ id }) => id)),
+        lease: this.#loop.settings.lease,
+      })
     );
-    this.#flights++;
+    this.#inFlight++;
     try {
-      const answers = await settle(this.#loop.engine.store, operations, undefined, this.#timeout) as number[][];
-      this.#failures.answered("renewal");
+      const answers = await settle(this.#loop.engine.store, operations, undefined, this.#timeoutMs) as number[][];
+      this.#failures.succeeded("renewal");
       [...claims.values()].forEach((held, index) => {
         for (const attempt of held) {
           if (!answers[index]!.includes(attempt.id)) attempt.renewedAt = Math.max(attempt.renewedAt, now);
@@ -92,7 +104,7 @@ export class LeaseRenewer {
     } catch (error) {
       this.wakeAt = Math.min(this.wakeAt, performance.now() + this.#failures.failed("renewal", error));
     } finally {
-      this.#flights--;
+      this.#inFlight--;
       this.#loop.wake();
     }
   }

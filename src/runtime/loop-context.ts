@@ -7,10 +7,10 @@ import type { Deadlines } from "./deadlines.ts";
 /** What the parts of one loop share. */
 export interface LoopContext {
   readonly engine: Engine;
-  readonly plan: WorkerSettings;
+  readonly settings: WorkerSettings;
   readonly deadlines: Deadlines;
   readonly prefetch: PrefetchEstimator;
   readonly reporter: Reporter;
-  /** Makes the loop take another turn. */
+  /** Makes the loop tick again. */
   readonly wake: () => void;
 }

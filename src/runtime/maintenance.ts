@@ -1,5 +1,5 @@
 import { fireSchedules } from "../schedules/schedules.ts";
-import { sweep } from "../store/queries/worker.ts";
+import { runMaintenance } from "../store/queries/worker.ts";
 import { arrayOf } from "../store/rows.ts";
 import type { LeaseRenewer } from "./lease-renewer.ts";
 import { type WorkerTasks, workerTasksOf } from "./worker-tasks.ts";
@@ -7,21 +7,21 @@ import type { QueueTracker } from "./queue-tracker.ts";
 import type { LoopContext } from "./loop-context.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
 
-/** What the SQL function `sweep_schedules` gives at most. */
+/** What the SQL function `maintain_schedules` gives at most. */
 const SCHEDULE_BATCH = 100;
 
-/** The poll: one statement that promotes, recovers and prunes, and says which queues and schedules need a look. */
+/** The poll: one statement that promotes, recovers and prunes, and says which queues and schedules have work. */
 export class Maintenance {
   /** When the next schedule is due, on the clock of `performance.now()`. */
-  tickAt = Infinity;
+  nextTickAt = Infinity;
   /** The database's clock less `performance.now()`. */
-  clockOffset = 0;
+  clockOffsetMs = 0;
   readonly #loop: LoopContext;
   readonly #tracker: QueueTracker;
   readonly #leases: LeaseRenewer;
   readonly #failures: FailureTracker;
   #workerTasks: WorkerTasks;
-  #saved = false;
+  #schedulesSaved = false;
   #dueAt = 0;
   #busy = false;
 
@@ -37,7 +37,7 @@ export class Maintenance {
     this.#tracker = tracker;
     this.#leases = leases;
     this.#failures = failures;
-    tracker.serve(workerTasks.definitions);
+    tracker.addTasks(workerTasks.definitions);
   }
 
   get busy(): boolean {
@@ -55,40 +55,47 @@ export class Maintenance {
   tick(now: number): void {
     if (now < this.wakeAt) return;
     this.#busy = true;
-    this.#dueAt = now + this.#loop.plan.poll;
-    this.#sweep().then(
-      (nextAt) => (this.#failures.answered("sweep"), nextAt),
-      (error) => performance.now() + this.#failures.failed("sweep", error),
-    ).then((nextAt) => {
-      this.#dueAt = Math.min(this.#dueAt, nextAt);
-      this.#busy = false;
-      this.#loop.wake();
-    });
+    this.#dueAt = now + this.#loop.settings.poll;
+    void this.#run();
   }
 
-  /** Gives the time of the next sweep, if that should be before the poll. */
-  async #sweep(): Promise<number> {
-    const { engine, plan, reporter } = this.#loop;
+  async #run(): Promise<void> {
+    let nextAt: number;
+    try {
+      nextAt = await this.#maintain();
+      this.#failures.succeeded("maintenance");
+    } catch (error) {
+      nextAt = performance.now() + this.#failures.failed("maintenance", error);
+    }
+    this.#dueAt = Math.min(this.#dueAt, nextAt);
+    this.#busy = false;
+    this.#loop.wake();
+  }
+
+  /** Gives the time at which it should run again, if that is before the next poll. */
+  async #maintain(): Promise<number> {
+    const { engine, settings, reporter } = this.#loop;
     if (engine.registry.size !== this.#workerTasks.size) {
-      this.#workerTasks = await workerTasksOf(engine, plan);
-      this.#tracker.serve(this.#workerTasks.definitions);
-      this.#saved = false;
+      this.#workerTasks = await workerTasksOf(engine, settings);
+      this.#tracker.addTasks(this.#workerTasks.definitions);
+      this.#schedulesSaved = false;
     }
     const { schedules } = this.#workerTasks;
-    const swept = await sweep(engine.store, {
-      queues: this.#tracker.quiet(),
+    const response = await runMaintenance(engine.store, {
+      queues: this.#tracker.idleQueues(),
       tokens: arrayOf(this.#leases.tokens()),
       detail: engine.listeners.wants("stalled", "failed") || undefined,
-      schedules: this.#saved ? { declared: schedules.declared } : schedules,
+      schedules: this.#schedulesSaved ? { declared: schedules.declared } : schedules,
     });
     const now = performance.now();
-    this.#saved = !swept.unsaved;
-    this.clockOffset = Date.parse(swept.now) - now;
-    for (const row of swept.stalled) reporter.recovered(row);
-    for (const [queue, ms] of Object.entries(swept.queues)) this.#tracker.expect(queue, ms, now);
-    const { fired, next } = await fireSchedules(engine, swept.due, new Date(swept.now));
-    if (fired) this.#tracker.hintAll();
-    this.tickAt = Math.min(next, swept.next_tick ? Date.parse(swept.next_tick) : Infinity) - this.clockOffset;
-    return swept.more || swept.due.length === SCHEDULE_BATCH ? 0 : this.tickAt;
+    this.#schedulesSaved = !response.unsaved;
+    this.clockOffsetMs = Date.parse(response.now) - now;
+    for (const row of response.stalled) reporter.recovered(row);
+    for (const [queue, ms] of Object.entries(response.queues)) this.#tracker.expectJobIn(queue, ms, now);
+    const { fired, next } = await fireSchedules(engine, response.due, new Date(response.now));
+    if (fired) this.#tracker.markAllMayHaveJobs();
+    this.nextTickAt = Math.min(next, response.next_tick ? Date.parse(response.next_tick) : Infinity) -
+      this.clockOffsetMs;
+    return response.more || response.due.length === SCHEDULE_BATCH ? 0 : this.nextTickAt;
   }
 }

@@ -23,9 +23,9 @@ export const DEFAULT_GRACE = 10_000;
 
 /** Resolves once the worker is connected and listening. From then on it outlasts any outage. */
 export async function work(engine: Engine, options: unknown): Promise<Worker> {
-  const { signal: abort, ...settings } = checkOptions("work", options, { ...RUN_RULES, signal });
-  const plan = { ...DEFAULT_SETTINGS, ...settings };
-  const runtime = new Runtime(engine, plan, new Deadlines(), await workerTasksOf(engine, plan));
+  const { signal: abort, ...given } = checkOptions("work", options, { ...RUN_RULES, signal });
+  const settings = { ...DEFAULT_SETTINGS, ...given };
+  const runtime = new Runtime(engine, settings, new Deadlines(), await workerTasksOf(engine, settings));
   const { store, signals } = engine;
   await store.connection();
   const listening = signals.listen(runtime.signal);
@@ -48,14 +48,14 @@ export async function work(engine: Engine, options: unknown): Promise<Worker> {
 }
 
 export async function drain(engine: Engine, options: unknown): Promise<DrainReport> {
-  const { budget, signal: abort, ...settings } = checkOptions("drain", options, { ...DRAIN_RULES, signal });
-  const plan = { ...DEFAULT_SETTINGS, ...settings, until_idle: true };
+  const { budget, signal: abort, ...given } = checkOptions("drain", options, { ...DRAIN_RULES, signal });
+  const settings = { ...DEFAULT_SETTINGS, ...given, until_idle: true };
   const deadlines = new Deadlines(budget);
   return await (await engine.store.connection()).session(async () => {
-    const workerTasks = await workerTasksOf(engine, plan);
+    const workerTasks = await workerTasksOf(engine, settings);
     await engine.store.open();
     deadlines.allowForSlowStart();
-    const runtime = new Runtime(engine, plan, deadlines, workerTasks);
+    const runtime = new Runtime(engine, settings, deadlines, workerTasks);
     return await run(engine, runtime, abort).finally(engine.signals.hear(runtime.signal));
   });
 }
@@ -82,7 +82,10 @@ async function run(engine: Engine, runtime: Runtime, abort: AbortSignal | undefi
 
 export async function close({ loops, batcher, signals, store }: Engine): Promise<void> {
   // A loop that was still connecting may join while the others stop.
-  while (loops.size > 0) await Promise.all([...loops].map((loop) => (loop.stop(DEFAULT_GRACE), loop.done)));
+  while (loops.size > 0) {
+    for (const loop of loops) loop.stop(DEFAULT_GRACE);
+    await Promise.all([...loops].map((loop) => loop.done));
+  }
   await batcher.settled();
   await signals.close();
   await store.close();

@@ -1,60 +1,66 @@
-/** A job is fetched ahead only if handlers should reach it within this many milliseconds. */
-const HORIZON = 40;
-/** How fast the count of recent jobs fades. */
-const MEMORY = 100;
-/** An urgent job waits for the trips ahead of it, so a batch grows only while its trip takes less than this. */
-const LONGEST_TRIP = 26;
-/** The limit on a batch stays in this range. A smaller one would not shorten a trip over a slow network. */
-const [USUAL_BATCH, LARGEST_BATCH] = [600, 1200];
-/** The database works on one trip while the handlers work on the other's jobs. More only get in each other's way. */
-export const MAX_TRIPS = 2;
+/** A job is fetched ahead only if a slot should reach it this soon. Set by the benchmark's urgent and hoarding rows. */
+const PREFETCH_HORIZON_MS = 40;
+/** The time constant with which the count of recent runs decays. */
+const RATE_DECAY_MS = 100;
+/** An urgent job waits for the claims ahead of it, so a batch grows only while its round trip is shorter than this. */
+const TARGET_ROUND_TRIP_MS = 26;
+/** The limit on a batch stays in this range, set by the drain rows. A smaller one would not help on a slow network. */
+const MIN_BATCH_LIMIT = 600;
+const MAX_BATCH_LIMIT = 1200;
+/** The database works on one claim while the handlers work on the other's jobs. More only contend for the same rows. */
+export const MAX_REQUESTS_IN_FLIGHT = 2;
 
-/** Measures handlers and round trips, to say how many jobs to fetch ahead. */
+/** Measures handlers and round trips, to say how many jobs to claim beyond the free slots. */
 export class PrefetchEstimator {
-  /** Milliseconds that a run takes, lately. */
-  typical = 0;
+  /** A moving average of how long a run takes. */
+  typicalRunMs = 0;
   /** The most jobs for one claim. */
-  batch: number = USUAL_BATCH;
-  #trip = 0;
-  #recent = 0;
-  #fadedAt = 0;
+  batchLimit: number = MIN_BATCH_LIMIT;
+  #roundTripMs = 0;
+  /** A count of finished runs that decays over time. */
+  #recentRuns = 0;
+  #decayedAt = 0;
 
-  ran(ms: number): void {
-    this.typical += (ms - this.typical) * (this.#recent++ < 1 ? 0.5 : 0.05);
+  recordRun(ms: number): void {
+    // After a quiet spell the average is out of date, so the first run weighs more.
+    const weight = this.#recentRuns < 1 ? 0.5 : 0.05;
+    this.typicalRunMs += (ms - this.typicalRunMs) * weight;
+    this.#recentRuns++;
   }
 
-  travelled(ms: number, jobs: number): void {
-    this.#trip += (ms - this.#trip) * 0.3;
-    if (jobs < USUAL_BATCH) return;
-    const fitting = Math.min(Math.max(jobs * LONGEST_TRIP / ms, USUAL_BATCH), LARGEST_BATCH);
-    this.batch = Math.round(this.batch + (fitting - this.batch) * 0.3);
+  recordRoundTrip(ms: number, jobs: number): void {
+    this.#roundTripMs += (ms - this.#roundTripMs) * 0.3;
+    if (jobs < MIN_BATCH_LIMIT) return;
+    const fitting = Math.min(Math.max(jobs * TARGET_ROUND_TRIP_MS / ms, MIN_BATCH_LIMIT), MAX_BATCH_LIMIT);
+    this.batchLimit = Math.round(this.batchLimit + (fitting - this.batchLimit) * 0.3);
   }
 
-  /** A job could not start within the slack of its claim, so later claims allow more. */
-  tookLong(ms: number): void {
-    this.#trip = Math.max(this.#trip, ms);
+  /** A rate-limited job missed its start window, `ms` after its claim was sent. Later claims get a wider window. */
+  recordLateStart(ms: number): void {
+    this.#roundTripMs = Math.max(this.#roundTripMs, ms);
   }
 
-  /** Jobs waited too long for a slot, so what was measured no longer holds. */
-  forget(): void {
-    this.#recent = 0;
+  /** Prefetched jobs waited too long for a slot, so the measured rate no longer holds. */
+  resetRate(): void {
+    this.#recentRuns = 0;
   }
 
   /** How long after sending a claim its rate-limited jobs may start. */
-  get slack(): number {
-    return Math.ceil(25 + 3 * this.#trip);
+  get startWindowMs(): number {
+    return Math.ceil(25 + 3 * this.#roundTripMs);
   }
 
-  /** The lesser of what the slots could finish in the horizon and what they have been finishing. */
-  ahead(now: number, concurrency: number): number {
+  /** How many jobs to hold beyond the slots: the lesser of what they could finish soon, and what they have been finishing. */
+  prefetchCount(now: number, concurrency: number): number {
     // A single slot follows the queue's order exactly, which a job fetched early could break.
     if (concurrency === 1) return 0;
-    const memory = MEMORY + 2 * this.#trip;
-    this.#recent *= Math.exp((this.#fadedAt - now) / memory);
-    this.#fadedAt = now;
-    const possible = concurrency / this.typical * (HORIZON + Math.min(this.#trip, HORIZON));
-    // Room for several trips, so that a rate which only the trips hold down can grow.
-    const proven = this.#recent / memory * (HORIZON + 12 * this.#trip);
-    return Math.floor(Math.min(possible, proven, MAX_TRIPS * this.batch));
+    const decayMs = RATE_DECAY_MS + 2 * this.#roundTripMs;
+    this.#recentRuns *= Math.exp((this.#decayedAt - now) / decayMs);
+    this.#decayedAt = now;
+    const horizonMs = PREFETCH_HORIZON_MS + Math.min(this.#roundTripMs, PREFETCH_HORIZON_MS);
+    const byCapacity = concurrency / this.typicalRunMs * horizonMs;
+    // It allows for several round trips, so that a rate which only the round trips hold down can grow.
+    const byRecentRate = this.#recentRuns / decayMs * (PREFETCH_HORIZON_MS + 12 * this.#roundTripMs);
+    return Math.floor(Math.min(byCapacity, byRecentRate, MAX_REQUESTS_IN_FLIGHT * this.batchLimit));
   }
 }

@@ -1,48 +1,57 @@
-import { queueSpec, type QueueStatus } from "../store/queries/worker.ts";
-import type { Definition } from "../tasks/definition.ts";
 import { describeValue } from "../base/text.ts";
-import { ScanCursor } from "./scan-cursor.ts";
+import { queueSpec, type QueueStatus, resumingAt } from "../store/wire.ts";
+import type { Definition } from "../tasks/definition.ts";
 import type { LoopContext } from "./loop-context.ts";
+import { ScanCursor } from "./scan-cursor.ts";
 
-/** Pauses before asking again for jobs that were locked. After the last, the poll takes over. */
-const LOCKED_PAUSES = [2, 10, 40, 200, 500];
-/** A drain waits out this many of them. */
-const DRAIN_PAUSES = 3;
-/** Queues that one claim is asked to try. */
-const MAX_QUEUES = 32;
+/** Delays before asking again for jobs that another transaction had locked. After the last, the poll takes over. */
+const LOCKED_RETRY_DELAYS_MS = [2, 10, 40, 200, 500];
+/** A drain waits out this many of those delays before it returns. */
+const DRAIN_LOCKED_RETRIES = 3;
+const MAX_QUEUES_PER_CLAIM = 32;
 
-/** What this loop believes about one queue. */
-export interface QueueState {
+/** What this loop knows of one queue. */
+export class QueueState {
   readonly name: string;
-  tasks: Map<string, Definition>;
-  /** The queue's members of a claim request. */
-  spec: string;
-  /** Counts hints, so that an empty answer cannot cancel a hint that came while it travelled. */
-  hints: number;
-  left: boolean;
-  guarded: boolean;
-  /** When time alone brings a job. */
-  nextAt: number;
-  locked: number;
-  retryAt: number;
-  readonly cursor: ScanCursor;
+  /** By the name that their jobs are stored under. */
+  readonly tasks: Map<string, Definition> = new Map();
+  readonly cursor: ScanCursor = new ScanCursor();
+  /** The queue's `queueSpec`. */
+  spec = "";
+  /** How often it has been marked as maybe having jobs. An empty answer does not undo a mark made after its request. */
+  notifications = 0;
+  /** The last claim left due jobs behind. */
+  hasJobsLeft = false;
+  /** The last claim had to count limits. */
+  limited = false;
+  /** When a job next falls due, or a rate limit loosens. */
+  nextAt = Infinity;
+  /** How many claims in a row found only locked jobs, and when to try again. */
+  lockedClaims = 0;
+  retryAt = Infinity;
+
+  constructor(name: string) {
+    this.name = name;
+  }
 }
 
-/** One queue in a claim that is under way. */
-export interface Asked {
+/** One queue's part in a claim request. */
+export interface QueueRequest {
   readonly queue: QueueState;
-  readonly hints: number;
+  /** The queue's count when the request was sent. */
+  readonly notifications: number;
+  /** It resumes at the cursor, instead of scanning from the head. */
   readonly resumed: boolean;
   readonly spec: string;
 }
 
-/** Which queues may have work, and whose turn it is. */
+/** Which queues may have jobs, and which to claim from next. */
 export class QueueTracker {
-  /** When a queue next needs a look. */
+  /** When `tick` next has something to do. */
   wakeAt = Infinity;
   readonly #loop: LoopContext;
   readonly #queues = new Map<string, QueueState>();
-  /** In the order of their turns: a queue that was served goes to the back, so none is starved. */
+  /** In round-robin order: a queue that was served goes to the back, so none is starved. */
   readonly #mayHaveJobs = new Set<QueueState>();
   readonly #missingKeys = new Set<string>();
 
@@ -54,44 +63,37 @@ export class QueueTracker {
     return this.#mayHaveJobs.size > 0;
   }
 
-  /** Whether limits were counted for every queue that may have work. */
-  get guarded(): boolean {
-    for (const queue of this.#mayHaveJobs) if (!queue.guarded) return false;
+  /** Whether every queue that may have jobs had its limits counted by its last claim. */
+  get allLimited(): boolean {
+    for (const queue of this.#mayHaveJobs) if (!queue.limited) return false;
     return true;
   }
 
   /** No queue is worth asking now, or in a moment. */
   get exhausted(): boolean {
-    return !this.mayHaveJobs && this.#all().every((queue) => queue.retryAt === Infinity || queue.locked > DRAIN_PAUSES);
+    return !this.mayHaveJobs &&
+      this.#all().every((queue) => queue.retryAt === Infinity || queue.lockedClaims > DRAIN_LOCKED_RETRIES);
   }
 
-  get outlook(): { left: boolean; nextAt: number } {
-    const all = this.#all();
-    return { left: all.some((queue) => queue.left), nextAt: Math.min(...all.map((queue) => queue.nextAt)) };
+  /** Whether the last claim of any queue left due jobs behind. */
+  get hasJobsLeft(): boolean {
+    return this.#all().some((queue) => queue.hasJobsLeft);
   }
 
-  /** The queues that a poll should ask about. */
-  quiet(): string[] {
+  /** When the next job of any queue falls due. */
+  get nextJobAt(): number {
+    return Math.min(...this.#all().map((queue) => queue.nextAt));
+  }
+
+  /** The queues that are thought to be empty, which maintenance should check. */
+  idleQueues(): string[] {
     return this.#all().filter((queue) => !this.#mayHaveJobs.has(queue)).map((queue) => queue.name);
   }
 
-  serve(definitions: Definition[]): void {
+  addTasks(definitions: Definition[]): void {
     for (const definition of definitions) {
-      const name = definition.queue;
-      const never = { nextAt: Infinity, retryAt: Infinity };
-      const fresh = {
-        name,
-        tasks: new Map(),
-        spec: "",
-        hints: 0,
-        left: false,
-        guarded: false,
-        locked: 0,
-        cursor: new ScanCursor(),
-        ...never,
-      };
-      const queue = this.#queues.get(name) ?? fresh;
-      this.#queues.set(name, queue);
+      const queue = this.#queues.get(definition.queue) ?? new QueueState(definition.queue);
+      this.#queues.set(queue.name, queue);
       queue.tasks.set(definition.task, definition);
     }
     for (const queue of this.#queues.values()) {
@@ -99,74 +101,87 @@ export class QueueTracker {
     }
   }
 
-  readonly hint = (name: string): void => {
+  /** Has the queue asked for jobs at the next chance. A queue that this loop does not serve is ignored. */
+  readonly markMayHaveJobs = (name: string): void => {
     const queue = this.#queues.get(name);
     if (!queue) return;
-    queue.hints++;
+    queue.notifications++;
     this.#mayHaveJobs.add(queue);
   };
 
-  hintAll(): void {
-    for (const name of this.#queues.keys()) this.hint(name);
+  markAllMayHaveJobs(): void {
+    for (const name of this.#queues.keys()) this.markMayHaveJobs(name);
   }
 
-  /** A poll's word that the queue has a job in this many milliseconds. */
-  expect(name: string, ms: number | null, now: number): void {
+  /** Maintenance has found that the queue has a job in `ms`, or with null that none is in sight. */
+  expectJobIn(name: string, ms: number | null, now: number): void {
     const queue = this.#queues.get(name)!;
-    if (ms === 0) return this.hint(name);
+    if (ms === 0) return this.markMayHaveJobs(name);
     queue.nextAt = Math.min(queue.nextAt, now + (ms ?? Infinity));
     this.wakeAt = Math.min(this.wakeAt, queue.nextAt);
   }
 
+  /** Marks the queues whose time has come. */
   tick(now: number): void {
     if (now < this.wakeAt) return;
     this.wakeAt = Infinity;
     for (const queue of this.#queues.values()) {
       if (Math.min(queue.nextAt, queue.retryAt) <= now) {
-        queue.nextAt = queue.retryAt = Infinity;
-        this.hint(queue.name);
+        queue.nextAt = Infinity;
+        queue.retryAt = Infinity;
+        this.markMayHaveJobs(queue.name);
       }
       this.wakeAt = Math.min(this.wakeAt, queue.nextAt, queue.retryAt);
     }
   }
 
-  /** The queues to claim from. They count as empty until an answer or a hint says otherwise. */
-  ask(now: number, mayResume: boolean): Asked[] {
-    const asked: Asked[] = [];
+  /** The queues for the next claim, in the order to try them. */
+  nextRequests(now: number, mayResume: boolean): QueueRequest[] {
+    const requests: QueueRequest[] = [];
     for (const queue of this.#mayHaveJobs) {
-      const from = queue.cursor.use(now, queue.hints, mayResume);
-      const spec = `{${queue.spec}${from ? `,"from":${JSON.stringify(from)}` : ""}}`;
-      if (asked.push({ queue, hints: queue.hints, resumed: !!from, spec }) === MAX_QUEUES) break;
+      const { notifications } = queue;
+      const from = queue.cursor.use(now, notifications, mayResume);
+      requests.push({ queue, notifications, resumed: Boolean(from), spec: resumingAt(queue.spec, from) });
+      if (requests.length === MAX_QUEUES_PER_CLAIM) break;
     }
-    // The first goes to the back now, so that a second trip begins with another queue.
-    const first = asked[0]?.queue;
-    if (first && this.#mayHaveJobs.delete(first)) this.#mayHaveJobs.add(first);
-    return asked;
+    // The first goes to the back now, so that a second request in flight begins with another queue.
+    const first = requests[0]?.queue;
+    if (first) {
+      this.#mayHaveJobs.delete(first);
+      this.#mayHaveJobs.add(first);
+    }
+    return requests;
   }
 
-  /** Whether a claim under way already covers every hint, so that a second would only find the same nothing. */
-  covered(underWay: Asked[]): boolean {
-    return this.#mayHaveJobs.size <= underWay.length &&
+  /** Whether a claim in flight asks for every marked queue, none of which has a known backlog. A second would find nothing. */
+  isAlreadyRequested(inFlight: QueueRequest[]): boolean {
+    return this.#mayHaveJobs.size <= inFlight.length &&
       [...this.#mayHaveJobs].every((queue) =>
-        !queue.left && underWay.some((asked) => asked.queue === queue && asked.hints === queue.hints)
+        !queue.hasJobsLeft &&
+        inFlight.some((request) => request.queue === queue && request.notifications === queue.notifications)
       );
   }
 
-  answered({ queue, hints, resumed }: Asked, status: QueueStatus, now: number): void {
+  answered({ queue, notifications, resumed }: QueueRequest, status: QueueStatus, now: number): void {
     queue.cursor.answered(status, resumed, now);
-    queue.left = status.left ?? false;
-    queue.guarded = status.guarded ?? false;
-    queue.retryAt = status.again === "soon" ? now + (LOCKED_PAUSES[queue.locked++] ?? Infinity) : Infinity;
-    if (status.again !== "soon") queue.locked = 0;
+    queue.hasJobsLeft = status.left ?? false;
+    queue.limited = status.counted_limits ?? false;
+    if (status.again === "soon") {
+      queue.retryAt = now + (LOCKED_RETRY_DELAYS_MS[queue.lockedClaims] ?? Infinity);
+      queue.lockedClaims++;
+    } else {
+      queue.retryAt = Infinity;
+      queue.lockedClaims = 0;
+    }
     if (status.next !== undefined) queue.nextAt = now + (status.next ?? Infinity);
     this.wakeAt = Math.min(this.wakeAt, queue.nextAt, queue.retryAt);
     this.#mayHaveJobs.delete(queue);
-    if (status.again === "now" || resumed || queue.hints !== hints) this.#mayHaveJobs.add(queue);
-    if (status.missing_key) this.#warn(queue.name, status.missing_key);
+    if (status.again === "now" || resumed || queue.notifications !== notifications) this.#mayHaveJobs.add(queue);
+    if (status.missing_key) this.#warnOfMissingKey(queue.name, status.missing_key);
   }
 
-  /** After a look that claimed nothing on purpose, no queue is asked again. */
-  dismiss({ queue }: Asked): void {
+  /** A request that only asked what is left is the last for its queue. */
+  stopAsking({ queue }: QueueRequest): void {
     this.#mayHaveJobs.delete(queue);
     queue.retryAt = Infinity;
   }
@@ -175,10 +190,10 @@ export class QueueTracker {
     return [...this.#queues.values()];
   }
 
-  #warn(queue: string, key: string): void {
-    if (this.#missingKeys.has(key)) return;
-    this.#missingKeys.add(key);
-    const message = `Queue ${describeValue(queue)}: jobs sealed by the key ${key} wait for a worker that has it.`;
-    this.#loop.engine.logger.warn(message, { queue, key_id: key });
+  #warnOfMissingKey(queue: string, keyId: string): void {
+    if (this.#missingKeys.has(keyId)) return;
+    this.#missingKeys.add(keyId);
+    const message = `Queue ${describeValue(queue)}: jobs sealed by the key ${keyId} wait for a worker that has it.`;
+    this.#loop.engine.logger.warn(message, { queue, key_id: keyId });
   }
 }

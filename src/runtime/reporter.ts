@@ -14,7 +14,7 @@ export interface Counts {
   released: number;
 }
 
-/** Tells counts, the log, listeners and `on_failure` what the database has recorded. */
+/** Passes what the database has recorded on to the drain's counts, the log, event listeners and `on_failure`. */
 export class Reporter {
   readonly report: Counts = { completed: 0, retried: 0, failed: 0, released: 0 };
   /** Listeners and hooks that are still to finish. */
@@ -68,13 +68,15 @@ export class Reporter {
   #emit(event: JobEvent, row: JobRow): void {
     const { listeners } = this.#engine;
     if (!listeners.wants(event)) return;
-    this.#track(
-      this.#previous = this.#previous.then(async () => listeners.emit(event, await jobInfo(this.#engine, row))),
-    );
+    this.#previous = this.#previous.then(async () => listeners.emit(event, await jobInfo(this.#engine, row)));
+    this.#track(this.#previous);
   }
 
   #track(work: Promise<unknown>): void {
     this.pending++;
-    work.finally(() => --this.pending === 0 && this.#wake());
+    work.finally(() => {
+      this.pending--;
+      if (this.pending === 0) this.#wake();
+    });
   }
 }

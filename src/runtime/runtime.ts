@@ -28,9 +28,9 @@ export interface DrainReport extends Counts {
 /** A drain gives up after this many failures in a row, once it has nothing left to record. */
 const MAX_FAILURES = 3;
 /** A loop is unhealthy when the database has been silent for a poll and this long. */
-const SILENCE = 10_000;
+const MAX_SILENCE_MS = 10_000;
 
-/** The one loop under `work`, `drain` and the handler. Each turn lets every part do what is due, and then sleeps. */
+/** The one loop under `work`, `drain` and the handler. Each iteration lets every part do what is due, and then sleeps. */
 export class Runtime {
   readonly #alarm = new Alarm();
   readonly #loop: LoopContext;
@@ -41,50 +41,52 @@ export class Runtime {
   readonly #leases: LeaseRenewer;
   readonly #maintenance: Maintenance;
   readonly #claimer: Claimer;
-  readonly #began = Date.now();
-  /** How many runs had begun when a drain last looked at all its queues. */
-  #lookedAt = 0;
+  readonly #createdAt = Date.now();
+  /** How many runs had begun when a drain last checked all its queues. */
+  #startedAtLastCheck = 0;
   #yielding = false;
 
-  constructor(engine: Engine, plan: WorkerSettings, deadlines: Deadlines, workerTasks: WorkerTasks) {
+  constructor(engine: Engine, settings: WorkerSettings, deadlines: Deadlines, workerTasks: WorkerTasks) {
     const wake = this.#alarm.ring;
-    const loop = this.#loop = {
+    const loop = {
       engine,
-      plan,
+      settings,
       deadlines,
       prefetch: new PrefetchEstimator(),
       reporter: new Reporter(engine, wake),
       wake,
     };
+    this.#loop = loop;
     this.#failures = new FailureTracker(engine.logger);
     this.#tracker = new QueueTracker(loop);
-    this.#outcomes = new OutcomeBuffer(loop, this.#tracker.hint);
+    this.#outcomes = new OutcomeBuffer(loop, this.#tracker.markMayHaveJobs);
     this.#slots = new Slots(loop, this.#outcomes);
     this.#leases = new LeaseRenewer(loop, this.#slots, this.#outcomes, this.#failures);
     this.#maintenance = new Maintenance(loop, workerTasks, this.#tracker, this.#leases, this.#failures);
-    this.#claimer = new Claimer(loop, this.#slots, this.#outcomes, this.#tracker, this.#failures, workerTasks.keys);
+    this.#claimer = new Claimer(loop, this.#slots, this.#outcomes, this.#tracker, this.#failures, workerTasks.keyIds);
   }
 
   async run(): Promise<DrainReport> {
-    const { plan, deadlines } = this.#loop;
+    const { settings, deadlines } = this.#loop;
     try {
       while (true) {
         const now = performance.now();
-        const open = this.#claimer.isOpen(now);
+        const accepting = this.#claimer.isAccepting(now);
         this.#tracker.tick(now);
-        // Quick handlers empty the whole backlog in one burst of promises. The next trip waits for its end.
+        // Quick handlers empty the whole backlog in one burst of promises. The next claim waits for its end, and so
+        // carries all their outcomes.
         if (this.#slots.tick(now)) this.#yieldToEventLoop();
-        else this.#claimer.tick(now, plan.until_idle && !open && this.#isSettled());
+        else this.#claimer.tick(now, settings.until_idle && !accepting && this.#isIdle());
         this.#outcomes.tick(now);
         this.#leases.tick(now);
-        if (open) this.#maintenance.tick(now);
-        if (this.#isFinished(open, now)) return this.#report();
+        if (accepting) this.#maintenance.tick(now);
+        if (this.#isFinished(accepting, now)) return this.#report();
         await this.#alarm.waitUntil(Math.min(
           this.#tracker.wakeAt,
           this.#slots.wakeAt,
           this.#outcomes.wakeAt,
           this.#leases.wakeAt,
-          open ? this.#maintenance.wakeAt : Infinity,
+          accepting ? this.#maintenance.wakeAt : Infinity,
           this.#claimer.retryAt > now ? this.#claimer.retryAt : Infinity,
           deadlines.giveUpAt,
         ));
@@ -96,10 +98,10 @@ export class Runtime {
   }
 
   readonly signal: Signal = (kind, about) => {
-    if (kind === "ready") this.#tracker.hint(about);
-    if (kind === "stop") this.#leases.doubt(about);
+    if (kind === "ready") this.#tracker.markMayHaveJobs(about);
+    if (kind === "stop") this.#leases.verifyNow(about);
     if (kind === "schedule" || kind === "gap") this.#maintenance.runNow();
-    if (kind === "gap") this.#leases.doubt();
+    if (kind === "gap") this.#leases.verifyNow();
     this.#alarm.ring();
   };
 
@@ -110,7 +112,7 @@ export class Runtime {
 
   health(): Health {
     const { oldestFailure, lastContact } = this.#failures;
-    const silent = Date.now() - (lastContact?.getTime() ?? this.#began) > this.#loop.plan.poll + SILENCE;
+    const silent = Date.now() - (lastContact?.getTime() ?? this.#createdAt) > this.#loop.settings.poll + MAX_SILENCE_MS;
     const error = oldestFailure
       ? messageOf(oldestFailure.error)
       : silent
@@ -129,33 +131,37 @@ export class Runtime {
   }
 
   /** No job is held, and every outcome is recorded. */
-  #isSettled(): boolean {
+  #isIdle(): boolean {
     return this.#slots.size === 0 && this.#outcomes.empty && !this.#claimer.busy;
   }
 
-  #isFinished(open: boolean, now: number): boolean {
-    const { plan, deadlines, reporter } = this.#loop;
-    if (now >= deadlines.giveUpAt && this.#isSettled()) return true;
-    this.#throwIfHopeless(now);
+  #isFinished(accepting: boolean, now: number): boolean {
+    const { settings, deadlines, reporter } = this.#loop;
+    if (now >= deadlines.giveUpAt && this.#isIdle()) return true;
+    this.#throwIfUnrecoverable(now);
     // A stopping worker with nothing to record has no reason to wait out an outage.
-    if (!open && !plan.until_idle && this.#isCutOff() && !this.#claimer.busy && reporter.pending === 0) {
+    if (
+      !accepting && !settings.until_idle && this.#isIdleAndFailing() && !this.#claimer.busy && reporter.pending === 0
+    ) {
       if (this.#outcomes.held().length === 0) return true;
     }
-    if (!this.#isSettled() || this.#maintenance.busy || reporter.pending > 0) return false;
-    if (!plan.until_idle) return !open;
-    // The jobs that ran may have made others due, in any queue. A drain with no time to sweep looks as well.
+    if (!this.#isIdle() || this.#maintenance.busy || reporter.pending > 0) return false;
+    if (!settings.until_idle) return !accepting;
+    // The jobs that ran may have made others due, in any queue. So check them all, as must a drain that had no
+    // time for maintenance.
     if (
-      this.#lookedAt !== this.#slots.started || (!open && !this.#failures.lastContact && !this.#tracker.mayHaveJobs)
+      this.#startedAtLastCheck !== this.#slots.started ||
+      (!accepting && !this.#failures.lastContact && !this.#tracker.mayHaveJobs)
     ) {
-      this.#lookedAt = this.#slots.started;
-      this.#tracker.hintAll();
+      this.#startedAtLastCheck = this.#slots.started;
+      this.#tracker.markAllMayHaveJobs();
       if (this.#tracker.mayHaveJobs) this.#alarm.ring();
     }
-    return this.#tracker.exhausted && !(open && this.#failures.oldestFailure);
+    return this.#tracker.exhausted && !(accepting && this.#failures.oldestFailure);
   }
 
-  #throwIfHopeless(now: number): void {
-    const { plan, deadlines } = this.#loop;
+  #throwIfUnrecoverable(now: number): void {
+    const { settings, deadlines } = this.#loop;
     const { oldestFailure } = this.#failures;
     if (now >= deadlines.giveUpAt) {
       const message =
@@ -164,23 +170,22 @@ export class Runtime {
     }
     if (!oldestFailure) return;
     if (hasCode(oldestFailure.error, "closed")) throw oldestFailure.error;
-    if (!plan.until_idle || !this.#isCutOff()) return;
-    if (this.#outcomes.held().length === 0 || now - oldestFailure.since > plan.lease) throw oldestFailure.error;
+    if (!settings.until_idle || !this.#isIdleAndFailing()) return;
+    if (this.#outcomes.held().length === 0 || now - oldestFailure.since > settings.lease) throw oldestFailure.error;
   }
 
   /** Nothing runs here, and the database keeps failing. */
-  #isCutOff(): boolean {
+  #isIdleAndFailing(): boolean {
     return this.#slots.size === 0 && (this.#failures.oldestFailure?.count ?? 0) >= MAX_FAILURES;
   }
 
   #report(): DrainReport {
-    const { left, nextAt } = this.#tracker.outlook;
-    const { tickAt, clockOffset } = this.#maintenance;
-    const next = Math.min(nextAt, tickAt);
-    const offset = clockOffset || Date.now() - performance.now();
+    const { nextTickAt, clockOffsetMs } = this.#maintenance;
+    const next = Math.min(this.#tracker.nextJobAt, nextTickAt);
+    const offset = clockOffsetMs || Date.now() - performance.now();
     return {
       ...this.#loop.reporter.report,
-      more: left,
+      more: this.#tracker.hasJobsLeft,
       next_at: next === Infinity ? null : new Date(Math.round(next + offset)),
     };
   }

@@ -1,38 +1,43 @@
-import type { QueueStatus } from "../store/queries/worker.ts";
+import type { QueueStatus } from "../store/wire.ts";
 
-/** Finding the head of a queue is slow past this many milliseconds, as it gets when dead index entries pile up. */
-const SLOW_HEAD = 0.25;
-/** A slow head is looked at only once in this many times its cost. */
-const ALLOWANCE = 10;
-/** And this many milliseconds later still, unless a hint says that jobs have come. */
-const REST = 30;
+/** A scan from the head of a queue counts as slow past this, as it gets when dead index entries pile up. */
+const SLOW_SCAN_MS = 0.25;
+/** Slow scans from the head are spaced this many times their own cost apart. */
+const SCAN_SPACING_FACTOR = 10;
+/** They are spaced this much further while no notification says that jobs have come. */
+const QUIET_SPACING_MS = 30;
 
-/** Where a queue's last claim ended, and when the next must start at the head instead, for jobs that came in ahead. */
+/**
+ * Where a queue's last claim ended. Dead index entries make a scan from the head slow, so claims resume at the cursor.
+ * But only a scan from the head finds a job that sorts before the cursor, so this also says when one is due.
+ */
 export class ScanCursor {
-  #from: unknown;
-  /** Zero while the head is quick to find. */
-  #pause = 0;
-  #lookedAt = 0;
-  /** The queue's count of hints at the last look, and whether one had prompted it. */
-  #hints = 0;
-  #prompted = false;
+  #position: unknown;
+  /** The least time between scans from the head. Zero while they are quick. */
+  #spacingMs = 0;
+  #headScannedAt = 0;
+  /** The queue's count of notifications at the last scan from the head, and whether one had prompted that scan. */
+  #notifications = 0;
+  #scanWasPrompted = false;
 
-  /** Where a claim that is sent now may resume. Undefined means that it looks at the head. */
-  use(now: number, hints: number, mayResume: boolean): unknown {
-    const hinted = hints !== this.#hints;
-    // A lone hint may be an urgent job, and waits for nothing. Only a stream of them is held to the allowance.
-    const pause = !hinted ? this.#pause + REST : this.#prompted ? this.#pause : 0;
-    if (mayResume && this.#pause > 0 && this.#from && now < this.#lookedAt + pause) return this.#from;
-    this.#lookedAt = now;
-    this.#hints = hints;
-    this.#prompted = hinted;
+  /** Where a claim that is sent now may resume. Undefined means that it scans from the head. */
+  use(now: number, notifications: number, mayResume: boolean): unknown {
+    const notified = notifications !== this.#notifications;
+    let spacingMs = this.#spacingMs + QUIET_SPACING_MS;
+    // A notification may announce an urgent job. The first gets a scan at once; later ones are throttled.
+    if (notified) spacingMs = this.#scanWasPrompted ? this.#spacingMs : 0;
+    const throttled = this.#spacingMs > 0 && now < this.#headScannedAt + spacingMs;
+    if (mayResume && throttled && this.#position) return this.#position;
+    this.#headScannedAt = now;
+    this.#notifications = notifications;
+    this.#scanWasPrompted = notified;
   }
 
   answered({ from, cost = 0, again }: QueueStatus, resumed: boolean, now: number): void {
-    // A claim that resumed past the head cannot tell that the queue is empty.
-    this.#from = resumed && again !== "now" ? undefined : from;
+    // A claim that resumed and found nothing cannot tell that the queue is empty, so the next starts at the head.
+    this.#position = resumed && again !== "now" ? undefined : from;
     if (resumed) return;
-    this.#pause = cost > SLOW_HEAD ? cost * ALLOWANCE : 0;
-    this.#lookedAt = now;
+    this.#spacingMs = cost > SLOW_SCAN_MS ? cost * SCAN_SPACING_FACTOR : 0;
+    this.#headScannedAt = now;
   }
 }

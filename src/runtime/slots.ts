@@ -4,25 +4,26 @@ import { execute } from "./execute.ts";
 import type { OutcomeBuffer } from "./outcome-buffer.ts";
 import type { LoopContext } from "./loop-context.ts";
 
-/** A job that has waited this many milliseconds for a slot goes back, for another worker to take. */
-const PATIENCE = 100;
+/** A job that has waited this long for a slot goes back, for another worker to take. */
+const PREFETCH_HOLD_MS = 100;
 /** How long nothing else starts after a job that has stalled, unless this is its last chance. */
-const HEAD_START = 100;
+const ISOLATION_MS = 100;
 
 /** The jobs that this loop holds: those waiting for a slot, and those running. */
 export class Slots {
   readonly running = new Set<Attempt>();
-  /** Runs begun. */
+  /** How many runs have begun. */
   started = 0;
   /** The last job to arrive had stalled, so the next may have too. */
-  narrow = false;
+  expectsStalled = false;
   readonly #loop: LoopContext;
   readonly #outcomes: OutcomeBuffer;
   #waiting: Attempt[] = [];
-  #next = 0;
+  /** Those in `#waiting` before this index have left it. */
+  #nextIndex = 0;
   /** A job that has stalled, and so may kill the process. It is kept apart from others. */
-  #suspect: Attempt | undefined;
-  #deadline = Infinity;
+  #isolated: Attempt | undefined;
+  #earliestDeadline = Infinity;
   #interrupted = false;
 
   constructor(loop: LoopContext, outcomes: OutcomeBuffer) {
@@ -31,47 +32,48 @@ export class Slots {
   }
 
   get waiting(): number {
-    return this.#waiting.length - this.#next;
+    return this.#waiting.length - this.#nextIndex;
   }
 
   get size(): number {
     return this.waiting + this.running.size;
   }
 
-  get guarded(): boolean {
-    return this.#suspect !== undefined;
+  /** A job that has stalled is held, so nothing else may be claimed. */
+  get isolating(): boolean {
+    return this.#isolated !== undefined;
   }
 
   held(): Attempt[] {
-    return [...this.running, ...this.#waiting.slice(this.#next)].filter((attempt) => !attempt.outcome);
+    return [...this.running, ...this.#waiting.slice(this.#nextIndex)].filter((attempt) => !attempt.outcome);
   }
 
   /** When `tick` next has something to do. */
   get wakeAt(): number {
-    const first = this.#waiting[this.#next];
-    const suspect = this.#suspect;
+    const first = this.#waiting[this.#nextIndex];
+    const isolated = this.#isolated;
     return Math.min(
-      this.#deadline,
-      first && first !== suspect ? first.claim.receivedAt + PATIENCE : Infinity,
-      suspect?.startedAt && suspect.stallsLeft > 1 ? suspect.startedAt + HEAD_START : Infinity,
+      this.#earliestDeadline,
+      first && first !== isolated ? first.claim.receivedAt + PREFETCH_HOLD_MS : Infinity,
+      isolated?.startedAt && isolated.stallsLeft > 1 ? isolated.startedAt + ISOLATION_MS : Infinity,
       this.#interrupted ? Infinity : this.#loop.deadlines.interruptAt,
     );
   }
 
-  admit(attempts: Attempt[]): void {
+  add(attempts: Attempt[]): void {
     const [first] = attempts;
     if (!first) return;
-    if (this.#suspect) return attempts.forEach((attempt) => attempt.end(RELEASE));
-    this.narrow = first.stalls > 0;
-    if (this.narrow && first.stallsLeft > 0) this.#suspect = first;
-    this.#waiting = this.waiting > 0 ? this.#waiting.slice(this.#next).concat(attempts) : attempts;
-    this.#next = 0;
+    if (this.#isolated) return attempts.forEach((attempt) => attempt.end(RELEASE));
+    this.expectsStalled = first.stalls > 0;
+    if (this.expectsStalled && first.stallsLeft > 0) this.#isolated = first;
+    this.#waiting = this.waiting > 0 ? this.#waiting.slice(this.#nextIndex).concat(attempts) : attempts;
+    this.#nextIndex = 0;
   }
 
   /** Every attempt calls this as it ends. */
-  readonly ended = (attempt: Attempt): void => {
-    if (this.running.delete(attempt)) this.#loop.prefetch.ran(performance.now() - attempt.startedAt);
-    if (attempt === this.#suspect) this.#suspect = undefined;
+  readonly onAttemptEnd = (attempt: Attempt): void => {
+    if (this.running.delete(attempt)) this.#loop.prefetch.recordRun(performance.now() - attempt.startedAt);
+    if (attempt === this.#isolated) this.#isolated = undefined;
     this.#outcomes.add(attempt);
     this.#loop.wake();
   };
@@ -79,18 +81,20 @@ export class Slots {
   /** Applies deadlines, then starts what it can. Says whether it started anything. */
   tick(now: number): boolean {
     const { deadlines } = this.#loop;
-    const suspect = this.#suspect;
+    const isolated = this.#isolated;
     if (now >= deadlines.interruptAt && !this.#interrupted) this.#interruptAll(now);
-    if (now >= this.#deadline) this.#applyDeadlines(now);
-    if (suspect?.startedAt && suspect.stallsLeft > 1 && now >= suspect.startedAt + HEAD_START) {
-      this.#suspect = undefined;
+    if (now >= this.#earliestDeadline) this.#applyDeadlines(now);
+    if (isolated?.startedAt && isolated.stallsLeft > 1 && now >= isolated.startedAt + ISOLATION_MS) {
+      this.#isolated = undefined;
     }
     const before = this.started;
     if (now < deadlines.closeAt) this.#fill(now);
-    const first = this.#waiting[this.#next];
-    if (first && (now >= deadlines.closeAt || (first !== suspect && now >= first.claim.receivedAt + PATIENCE))) {
-      this.#loop.prefetch.forget();
-      for (const attempt of this.#waiting.splice(this.#next)) attempt.end(RELEASE);
+    const first = this.#waiting[this.#nextIndex];
+    if (
+      first && (now >= deadlines.closeAt || (first !== isolated && now >= first.claim.receivedAt + PREFETCH_HOLD_MS))
+    ) {
+      this.#loop.prefetch.resetRate();
+      for (const attempt of this.#waiting.splice(this.#nextIndex)) attempt.end(RELEASE);
     }
     return this.started > before;
   }
@@ -98,24 +102,26 @@ export class Slots {
   /** Signals a handler, and ends its attempt with `outcome` soon after even if it does not stop. */
   interrupt(attempt: Attempt, reason: DueqError, outcome: Outcome, now: number): void {
     attempt.interrupt(reason, outcome, now + this.#loop.deadlines.abortGraceMs);
-    this.#deadline = Math.min(this.#deadline, attempt.deadline);
+    this.#earliestDeadline = Math.min(this.#earliestDeadline, attempt.deadline);
   }
 
   #fill(now: number): void {
-    const { concurrency, lease } = this.#loop.plan;
-    while (this.running.size < concurrency && this.#next < this.#waiting.length) {
-      const attempt = this.#waiting[this.#next]!;
+    const { concurrency, lease } = this.#loop.settings;
+    while (this.running.size < concurrency && this.#nextIndex < this.#waiting.length) {
+      const attempt = this.#waiting[this.#nextIndex]!;
       // Outcomes that are not yet recorded would die with the process.
-      if (attempt === this.#suspect && (!this.#outcomes.empty || (attempt.stallsLeft === 1 && this.running.size > 0))) {
+      if (
+        attempt === this.#isolated && (!this.#outcomes.empty || (attempt.stallsLeft === 1 && this.running.size > 0))
+      ) {
         return;
       }
-      this.#next++;
+      this.#nextIndex++;
       // After a pause as long as the lease, the job may already be another's.
       if (now - attempt.renewedAt >= lease) attempt.end(RELEASE);
       if (attempt.outcome) continue;
       attempt.startedAt = now;
       attempt.deadline = now + attempt.timeout;
-      if (attempt.deadline < this.#deadline) this.#deadline = attempt.deadline;
+      if (attempt.deadline < this.#earliestDeadline) this.#earliestDeadline = attempt.deadline;
       this.running.add(attempt);
       this.started++;
       void execute(this.#loop, attempt);
@@ -124,9 +130,9 @@ export class Slots {
 
   /** One timer serves every job: this runs only when the earliest deadline set has come. */
   #applyDeadlines(now: number): void {
-    this.#deadline = Infinity;
+    this.#earliestDeadline = Infinity;
     for (const attempt of this.running) {
-      if (attempt.deadline > now) this.#deadline = Math.min(this.#deadline, attempt.deadline);
+      if (attempt.deadline > now) this.#earliestDeadline = Math.min(this.#earliestDeadline, attempt.deadline);
       else if (attempt.interruption) attempt.end(attempt.interruption);
       else {
         const reason = new DueqError("timeout", `The run took longer than its timeout, ${attempt.timeout} ms.`);

@@ -1,6 +1,6 @@
-// Which tasks and schedules a loop answers for.
+// Which tasks and schedules a loop is responsible for.
 import { declaredName, jobOf, SQL_TASK } from "../schedules/schedules.ts";
-import type { SweepRequest } from "../store/queries/worker.ts";
+import type { MaintenanceRequest } from "../store/queries/worker.ts";
 import type { Definition } from "../tasks/definition.ts";
 import { DueqError, prefixError } from "../base/errors.ts";
 import { describeValue, suggest } from "../base/text.ts";
@@ -12,8 +12,9 @@ export interface WorkerTasks {
   /** The size of the registry that this was made from. */
   size: number;
   definitions: Definition[];
-  schedules: Required<SweepRequest["schedules"]>;
-  keys: string;
+  schedules: Required<MaintenanceRequest["schedules"]>;
+  /** An array literal of the ids of this process's sealing keys. */
+  keyIds: string;
 }
 
 /** Throws if a task could not run, so that a loop fails as it starts and not job by job. */
@@ -43,7 +44,7 @@ export async function workerTasksOf(engine: Engine, { queues, run_sql }: WorkerS
     definitions: run_sql ? [...definitions, sqlTask(engine)] : definitions,
     // Saved in the order of their names, so that two processes that start together cannot deadlock.
     schedules: { declared: save.map(({ name }) => name), save: save.sort((a, b) => a.name < b.name ? -1 : 1), drop },
-    keys: await engine.keyring.ids(),
+    keyIds: await engine.keyring.ids(),
   };
 }
 

@@ -4,7 +4,7 @@ import { JOB_RULES } from "../jobs/options.ts";
 import { Producer } from "../jobs/producer.ts";
 import { cronPattern } from "../schedules/cron.ts";
 import { CRON_RULES } from "../schedules/timing.ts";
-import type { Limits } from "../store/queries/worker.ts";
+import type { Limits } from "../store/wire.ts";
 import type { Timing } from "../store/queries/schedules.ts";
 import { anything, callback, checkOptions, flag, integer, isRecord, name, oneOf, shape } from "../base/rules.ts";
 import { schema } from "../base/schema.ts";

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { engineOf } from "../../src/client.ts";
-import { operation, settle, sweep } from "../../src/store/queries/worker.ts";
+import { runMaintenance, settle } from "../../src/store/queries/worker.ts";
+import { operation } from "../../src/store/wire.ts";
 import { behindProxy, CLEAN, ending, holdOpen, story } from "../support/faults.ts";
 import { aborted, citus, dbTest, gate, serverTest, sleep, until } from "../support/harness.ts";
 
@@ -113,10 +114,12 @@ serverTest("a completion that races recovery stays completed", async ({ dueq, sq
   const [first, ...rest] = jobs;
   const answers = await dueq.transaction(async (tx) => {
     await complete(first.id, tx);
-    const calls = rest.map(({ id }, index) => Promise.all([complete(id), index % 40 === 20 && sweep(store, SWEEP)]));
+    const calls = rest.map(({ id }, index) =>
+      Promise.all([complete(id), index % 40 === 20 && runMaintenance(store, SWEEP)])
+    );
     return await Promise.all(calls);
   });
-  await sweep(store, SWEEP);
+  await runMaintenance(store, SWEEP);
   const expected = [[], ...answers.map(([[lost]]) => lost as number[])]
     .map((lost) => lost.length === 0 ? { state: "completed", stalls: 0 } : { state: "ready", stalls: 1 });
   assert.deepEqual(await sql("select state, stalls from dueq.jobs order by id"), expected);
@@ -143,7 +146,7 @@ serverTest("large jobs are recovered and received in batches of bounded size", a
   await sql(`update dueq.jobs ${EXPIRE}`);
   const { store } = engineOf(dueq);
   await store.open();
-  const batches = [await sweep(store, SWEEP), await sweep(store, SWEEP)];
+  const batches = [await runMaintenance(store, SWEEP), await runMaintenance(store, SWEEP)];
   assert.deepEqual(batches.map(({ stalled, more }) => [stalled.length, more]), [[32, true], [8, true]]);
   assert.deepEqual([(await queue.getMany(40)).length, (await queue.getMany(40)).length], [32, 8]);
 });

@@ -18,9 +18,9 @@ test("claims resume only while the head is slow, and not for ever", () => {
   assert.deepEqual([49, 50].map((now) => looked(2).use(now, 0, true)), [from, undefined]);
 });
 
-test("a lone hint sends the next claim to the head, and a stream of them is rationed", () => {
+test("a lone notification sends the next claim to the head, and a stream of them is throttled", () => {
   const cursor = looked(2);
-  const uses = [[1, 1], [2, 2], [20, 3], [21, 4]].map(([now, hints]) => cursor.use(now, hints, true));
+  const uses = [[1, 1], [2, 2], [20, 3], [21, 4]].map(([now, notifications]) => cursor.use(now, notifications, true));
   assert.deepEqual(uses, [undefined, from, from, undefined]);
 });
 

@@ -1,11 +1,11 @@
 // The claim's plan and its buffer counts. Times belong to the benchmark.
 import assert from "node:assert/strict";
-import { queueSpec } from "../../src/store/queries/worker.ts";
+import { queueSpec, resumingAt } from "../../src/store/wire.ts";
 import { citus, type Fixture, serverTest } from "../support/harness.ts";
 
 const BACKLOG = 50_000;
 const skip = citus && "the statements run on other nodes";
-const TERMS = JSON.stringify({ token: 1, lease: 20_000, keys: "{}", slack: 0 });
+const TERMS = JSON.stringify({ token: 1, lease: 20_000, keys: "{}", start_window: 0 });
 const CLAIM = "select dueq.record_and_claim('[]', $1::text::jsonb, 10, $2::text::jsonb) as answer";
 const COUNTERS =
   `select relname, pg_stat_get_xact_numscans(oid)::int as scans, pg_stat_get_xact_blocks_fetched(oid)::int as buffers
@@ -14,7 +14,7 @@ const COUNTERS =
 /** Claims ten jobs, and says which relations of the jobs table that scanned and how many buffers it read in them. */
 async function claim({ dueq, schema }: Fixture, from?: unknown) {
   const spec = queueSpec("default", [["known", null], ["limited", { concurrency: 1 }]]);
-  const queues = `[{${spec}${from ? `,"from":${JSON.stringify(from)}` : ""}}]`;
+  const queues = `[${resumingAt(spec, from)}]`;
   return await dueq.transaction(async (tx) => {
     const read = () => tx.query<{ relname: string; scans: number; buffers: number }>(COUNTERS, [schema]);
     const before = new Map((await read()).map((row) => [row.relname, row]));

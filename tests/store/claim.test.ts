@@ -1,17 +1,18 @@
 // Large claims, which pass over the rows of other claims and say where they ended.
 import assert from "node:assert/strict";
 import { engineOf } from "../../src/client.ts";
-import { exchange, queueSpec } from "../../src/store/queries/worker.ts";
+import { recordAndClaim } from "../../src/store/queries/worker.ts";
+import { queueSpec, resumingAt } from "../../src/store/wire.ts";
 import { holdOpen } from "../support/faults.ts";
 import { type Fixture, serverTest } from "../support/harness.ts";
 
-const TERMS = { token: 1, lease: 20_000, keys: "{}", slack: 0 };
+const TERMS = { token: 1, lease: 20_000, keys: "{}", start_window: 0 };
 const range = (from: number, to: number) => Array.from({ length: to - from }, (_, index) => from + index);
 const lock = (test: string) => `select from dueq.jobs where queue = 'default' and ${test} for update`;
 
 async function claim({ dueq }: Fixture, wanted: number, from?: unknown) {
-  const spec = queueSpec("default", [["a", null], ["b", null]]) + (from ? `,"from":${JSON.stringify(from)}` : "");
-  const [{ jobs, status }] = (await exchange(engineOf(dueq).store, [], [`{${spec}}`], wanted, TERMS)).claims;
+  const spec = resumingAt(queueSpec("default", [["a", null], ["b", null]]), from);
+  const [{ jobs, status }] = (await recordAndClaim(engineOf(dueq).store, [], [spec], wanted, TERMS)).claims;
   return { jobs, status, payloads: jobs.map((job) => job[4]) };
 }
 

@@ -4,7 +4,7 @@ const READY = "queue = _queue and state = 'ready'";
 const IN_LANE = `${EXPECTED}, ${DUE}, id`;
 
 /**
- * A function that claims the first rows of one index, for tasks without limits. `onward` finds them from a place on.
+ * A function that claims the first rows of one index, for tasks without limits. `onward` finds them from a position on.
  * An old snapshot keeps dead entries at the head, so the spec's "from" may resume past them; "cost" tells the worker
  * what finding the first row took.
  */
@@ -28,9 +28,9 @@ declare
   _from jsonb;
   _locker xid;
   _task text;
-  _middle text;
+  _shared_json text;
   _rows tid[];
-  _suspects tid[];
+  _stalled tid[];
   _sealed_by text;
 begin
   select ${ORDER}, xmax, task into _rank, _expected, _due, _id, _locker, _task from jobs
@@ -42,7 +42,8 @@ begin
   end if;
   _from := jsonb_build_array(_rank, _expected, _due, _id);
 
-  -- Another claim is often at work on the first rows. Passing over all that it has marked costs a third of trying each lock.
+  -- Another claim is often at work on the first rows. Skipping every row whose xmax is that claim's transaction costs a
+  -- third of trying each lock.
   for _pass in 1 .. 4 loop
     exit when _locker = '0' or _wanted < ${LARGE_BATCH};
     perform from jobs where queue = _queue and id = _id and wake_at is null for update skip locked;
@@ -57,18 +58,18 @@ begin
 
   -- Most jobs of a batch are of the same task as its first, so that one is looked up and quoted once.
   _task := case when _tasks -> _task = 'null' then _task end;
-  _middle := ',' || to_json(_task)::text || ',1,null,';
+  _shared_json := ',' || to_json(_task)::text || ',1,null,';
   loop
     select array_agg(address), array_agg(address) filter (where stalls > 0), string_agg(case
-      when task = _task and payload is not null and ${BARE} then '[' || id::text || _middle || payload::text || ']'
+      when task = _task and payload is not null and ${BARE} then '[' || id::text || _shared_json || payload::text || ']'
       else ${RENDERED} end, ',')
-    into _rows, _suspects, rendered from (
+    into _rows, _stalled, rendered from (
       select ${CLAIMED} from jobs
       where ${onward} and (task = _task or _tasks -> task = 'null') and ${OPENABLE}
       order by ${order} limit _wanted for update skip locked) picked;
-    exit when _suspects is null;
-    status := status || '{"suspect": true}';
-    _wanted := count_before_stalled(array_position(_rows, _suspects[1]), _first);
+    exit when _stalled is null;
+    status := status || '{"has_stalled": true}';
+    _wanted := count_before_stalled(array_position(_rows, _stalled[1]), _first);
     exit when _wanted = cardinality(_rows);
   end loop;
   if _rows is not null then
@@ -76,7 +77,7 @@ begin
     _from := coalesce(mark_running(_queue, _rows, _terms, _now, null), _from);
   end if;
   status := status || jsonb_build_object('from', ${from});
-  -- The trip that brings these jobs' outcomes asks again, so their start need not wait for the look below.
+  -- The request that brings these jobs' outcomes asks again, so their start need not wait for the check below.
   if taken > 0 or _wanted = 0 then
     status := status || '{"left": true, "again": "now"}';
     return;
@@ -93,30 +94,30 @@ end $$;`;
 }
 
 export const batches: string = `
--- Starts rows that the caller has locked. Of a large batch it gives the place of the last, in the order of jobs_ready.
+-- Starts rows that the caller has locked. Of a large batch it gives the position of the last, in the order of jobs_ready.
 create or replace function @schema@.mark_running(_queue text, _rows tid[], _terms jsonb, _now timestamptz, _limited text[])
 returns jsonb ${PLPGSQL} set enable_indexscan = off as $$
 declare
   _token bigint := _terms -> 'token';
   _until timestamptz := _now + (_terms -> 'lease')::float8 * interval '1 millisecond';
   _last tid := _rows[cardinality(_rows)];
-  _place jsonb;
+  _position jsonb;
 begin
   if cardinality(_rows) >= ${LARGE_BATCH} then
-    select jsonb_build_array(${ORDER}) into _place from jobs where queue = _queue and ctid = _last;
+    select jsonb_build_array(${ORDER}) into _position from jobs where queue = _queue and ctid = _last;
   end if;
   update jobs
   set state = 'running', token = _token, wake_at = _until, started_at = _now, attempt = attempt + 1,
     key = case when task = any (_limited) then coalesce(key, '') else key end
   where queue = _queue and ctid = any (_rows);
-  return _place;
+  return _position;
 end $$;
 
--- How many of the picked rows to take, when the first that has stalled is at _place. Such a job is claimed by itself, so
+-- How many of the picked rows to take, when the first that has stalled is at _position. Such a job is claimed by itself, so
 -- that if it kills its process it takes no others along.
-create or replace function @schema@.count_before_stalled(_place integer, _first boolean) returns integer immutable strict ${PLPGSQL} as $$
+create or replace function @schema@.count_before_stalled(_position integer, _first boolean) returns integer immutable strict ${PLPGSQL} as $$
 begin
-  return greatest(_place - 1, _first::integer);
+  return greatest(_position - 1, _first::integer);
 end $$;
 
 -- The usual claim: along jobs_ready.

@@ -1,7 +1,7 @@
 import { LAST_TEXT, PINNED, PLPGSQL } from "./header.ts";
 
 /**
- * The claim. `_terms` is `{ token, lease, keys, slack, detail? }`, and a queue is `{ name, tasks, plain, from? }`,
+ * The claim. `_terms` is `{ token, lease, keys, start_window, detail? }`, and a queue is `{ name, tasks, plain, from? }`,
  * where `tasks` maps each name that the worker knows to its limits, or to null.
  */
 export const claim: string = `
@@ -17,7 +17,7 @@ declare
   -- The names of the worker's tasks without limits, in byte order.
   _bounds text[] := (_spec ->> 'plain')::text[] || ${LAST_TEXT};
   _due boolean;
-  _promoting boolean;
+  _more_due boolean;
   _plain boolean;
   _claim record;
 begin
@@ -26,8 +26,8 @@ begin
     status := '{}';
     return;
   end if;
-  -- Is a scheduled job due, and are there ready jobs of other tasks? The second probes the gaps between the tasks' names,
-  -- and so never meets their dead entries.
+  -- Sets _due if a scheduled job is due, and _plain if every ready job is of a known task without limits. For the latter
+  -- it probes the index between those tasks' names, and so never reads their own dead entries.
   loop
     select
       (select true from jobs where queue = _queue and state = 'scheduled' and wake_at <= _now order by wake_at limit 1),
@@ -36,8 +36,8 @@ begin
         where queue = _queue and state = 'ready' and task > coalesce(_bounds[gap - 1], '') and task < _bounds[gap]
         order by task, -priority limit 1) other limit 1) is null
     into _due, _plain;
-    exit when _due is null or _promoting is not null;
-    _promoting := promote(_queue, _now);
+    exit when _due is null or _more_due is not null;
+    _more_due := promote(_queue, _now);
   end loop;
   if _spec #> '{from,4}' is not null then
     _claim := claim_in_lane(_spec, _wanted, _first, _terms, _now);
@@ -49,7 +49,7 @@ begin
   rendered := _claim.rendered;
   taken := _claim.taken;
   status := _claim.status;
-  if _promoting then
+  if _more_due then
     status := status || '{"left": true, "again": "now"}';
   elsif _wanted = 0 or status ->> 'again' is distinct from 'now' then
     status := status || jsonb_build_object('next', next_change(_queue, _now, not _plain));
@@ -86,11 +86,11 @@ begin
   return to_jsonb(_answers);
 end $$;
 
--- One round trip of a worker: settles the last batch, then claims the next from its queues in the order given.
+-- One round trip of a worker: records the outcomes of the last batch, then claims the next from its queues in the order given.
 create or replace function @schema@.record_and_claim(_outcomes jsonb, _queues jsonb, _wanted integer, _terms jsonb)
 returns text ${PINNED} set lock_timeout = '5s' as $$
 declare
-  _settled jsonb := case when _outcomes = '[]' then _outcomes else record_outcomes(_outcomes) end;
+  _answers jsonb := case when _outcomes = '[]' then _outcomes else record_outcomes(_outcomes) end;
   _claim record;
   _claims text[] := '{}';
   _taken integer := 0;
@@ -99,8 +99,8 @@ begin
     _claim := claim(_queues -> _i, _wanted - _taken, _taken = 0, _terms);
     _claims := _claims || concat('{"status":', _claim.status, ',"jobs":[', _claim.rendered, ']}');
     _taken := _taken + _claim.taken;
-    exit when _wanted > 0 and (_taken = _wanted or _claim.status ? 'suspect');
+    exit when _wanted > 0 and (_taken = _wanted or _claim.status ? 'has_stalled');
   end loop;
-  return concat('{"now":', to_json(clock()), ',"settled":', _settled, ',"claims":[', array_to_string(_claims, ','), ']}');
+  return concat('{"now":', to_json(clock()), ',"answers":', _answers, ',"claims":[', array_to_string(_claims, ','), ']}');
 end $$;
 `;

@@ -1,7 +1,8 @@
 import { PLPGSQL } from "./header.ts";
 
 /**
- * The claim for a queue that also holds limited tasks, or tasks the worker does not know. It can look at one head per
+ * The claim for a queue that also holds limited tasks, or tasks the worker does not know. A lane is the ready jobs of one
+ * task, priority and key, and a rank is a priority negated, as the indexes store it. The claim reads the first job of each
  * lane, so a backlog that cannot run costs one probe however deep it is.
  */
 export const lanes: string = `
@@ -22,20 +23,21 @@ begin
   return true;
 end $$;
 
--- Counts started jobs against their rate limits, and moves the turn on. A worker may start a job up to "slack" after the
+-- Counts started jobs against their rate limits, and notes which key was served last.
+-- A worker may start a job up to "start_window" after the
 -- claim, so a start counts for that much longer than its window.
 create or replace function @schema@.record_starts(
   _queue text, _tasks jsonb, _names text[], _lanes text[], _truncated boolean, _now timestamptz, _terms jsonb
 ) returns void ${PLPGSQL} as $$
 declare
-  _latest timestamptz := _now + ms_to_interval(_terms -> 'slack');
+  _latest timestamptz := _now + ms_to_interval(_terms -> 'start_window');
 begin
   if _tasks @? '$.*.rate_limit' then
-    insert into starts
+    insert into starts (queue, task, key, until, token, count)
     select _queue, task, lane, _latest + ms_to_interval(_tasks -> task #> '{rate_limit,per}'), (_terms -> 'token')::bigint, count(*)
     from unnest(_names, _lanes) as started (task, lane) where _tasks -> task ? 'rate_limit' group by task, lane;
   end if;
-  insert into turns
+  insert into turns (queue, task, key)
   select distinct on (task) _queue, task, lane from unnest(_names, _lanes) with ordinality as started (task, lane, place)
   where _truncated or _tasks -> task ? 'fair' order by task, place desc
   on conflict (queue, task) do update set key = excluded.key;
@@ -57,7 +59,7 @@ declare
   _locked boolean := false;
   _now timestamptz := clock();
   _detail boolean := _terms ? 'detail';
-  _front boolean;
+  _from_front boolean;
   _pick pick;
   _count integer;
   _began timestamptz := clock_timestamp();
@@ -79,20 +81,20 @@ begin
       when _sealed_by is null then '{"left": true}' else jsonb_build_object('missing_key', _sealed_by) end;
     exit when _wanted = 0;
 
-    _front := not exists (select from unnest(_names) name where _tasks -> name ? 'fair') and head_has_many_keys(_queue, _rank);
-    if not _front then
-      -- A first look without the lock, so that a backlog which cannot run makes no worker wait for another.
+    _from_front := not exists (select from unnest(_names) name where _tasks -> name ? 'fair') and head_has_many_keys(_queue, _rank);
+    if not _from_front then
+      -- A first pass without the lock, so that a backlog which cannot run makes no worker wait for another.
       _pick := pick_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, _locked, _detail);
     end if;
-    if _front or (_pick.needs_lock and not _locked) then
+    if _from_front or (_pick.needs_lock and not _locked) then
       _locked := _locked or lock_limits(_queue);
       if not _locked then
         status := status || '{"again": "soon"}';
         exit;
       end if;
-      status := status || '{"guarded": true}';
+      status := status || '{"counted_limits": true}';
       _now := clock();
-      if _front then
+      if _from_front then
         _pick := pick_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail);
       end if;
       if _pick.addresses is null then
@@ -111,7 +113,7 @@ begin
         when taken = 0 then _batch.status || jsonb_build_object('cost', _cost) else _batch.status - '{from,again}'::text[] end;
       rendered := nullif(concat_ws(',', rendered, _batch.rendered), '');
       taken := taken + _batch.taken;
-      exit when _batch.taken > 0 or status ? 'suspect';
+      exit when _batch.taken > 0 or status ? 'has_stalled';
       continue;
     end if;
 
@@ -130,7 +132,7 @@ begin
     end if;
     status := status || case when taken > 0 then '{"again": "now"}' else '{"again": "soon"}' end::jsonb;
     if true = any (_pick.stalled) then
-      status := status || '{"again": "now", "suspect": true}';
+      status := status || '{"again": "now", "has_stalled": true}';
       exit;
     end if;
     exit when taken = _wanted or (_count > 0 and _pick.needs_lock);

@@ -97,7 +97,7 @@ begin
   return extract(epoch from _at - _now) * 1000;
 end $$;
 
--- One poll: upkeep for every queue, then what the caller should look at among its own queues and schedules.
+-- One poll: promotes, recovers and prunes in every queue, and then says which of the caller's queues and schedules have work.
 create or replace function @schema@.run_maintenance(_request jsonb) returns jsonb ${PINNED} set lock_timeout = '5s' as $$
 declare
   _now timestamptz := clock();

@@ -14,10 +14,10 @@ function ofKey(task: string, state: string, limit: string): string {
 }
 
 /**
- * How many more jobs of a key may start. Under "ordered" that is only the eldest ready one, whose id is `eldest`, and only
+ * How many more jobs of a key may start. Under "ordered" that is only the earliest ready one, whose id is `earliest`, and only
  * if no earlier job waits for its retry or its time.
  */
-function quota(task: string, limits: string, eldest: string): string {
+function quota(task: string, limits: string, earliest: string): string {
   const most = `case when ${limits} ? 'ordered' then 1 else (${limits} -> 'concurrency')::integer end`;
   return `least(
         1000000,
@@ -26,7 +26,7 @@ function quota(task: string, limits: string, eldest: string): string {
         case when ${limits} ? 'rate_limit' then (${limits} #> '{rate_limit,max}')::integer - (
           select coalesce(sum(count), 0) from starts
           where queue = _queue and task = ${task} and key = it.lane and until > _now) end,
-        case when ${limits} ? 'ordered' and ${eldest} > (select id ${ofKey(task, "scheduled", "1")}) then 0 end)`;
+        case when ${limits} ? 'ordered' and ${earliest} > (select id ${ofKey(task, "scheduled", "1")}) then 0 end)`;
 }
 
 /** Two ways to choose jobs within one priority when limits, or tasks that the worker does not know, are in the way. */
@@ -92,16 +92,16 @@ begin
         select ${HEAD} from jobs
         where ${IN_TASK} and coalesce(key, '') > heads.lane and coalesce(key, '') <= _high and ${OPENABLE}
         order by 1, 2, 3, 4 limit 1) following)
-    select it.lane collate "default", allowed.count::integer, coalesce(eldest.expected, it.expected),
-      coalesce(eldest.due, it.due), coalesce(eldest.id, it.id)
+    select it.lane collate "default", allowed.count::integer, coalesce(earliest.expected, it.expected),
+      coalesce(earliest.due, it.due), coalesce(earliest.id, it.id)
     from heads it
     left join lateral (
       select * from (
         select ${EXPECTED} as expected, ${DUE} as due, id, -priority = _rank and ${OPENABLE} as here
         ${ofKey("_task", "ready", "1")}) first
-      where _ordered and not it.unindexed) eldest on true
-    cross join lateral (select ${quota("_task", "_limits", "coalesce(eldest.id, it.id)")} as count offset 0) allowed
-    where allowed.count > 0 and eldest.here is not false
+      where _ordered and not it.unindexed) earliest on true
+    cross join lateral (select ${quota("_task", "_limits", "coalesce(earliest.id, it.id)")} as count offset 0) allowed
+    where allowed.count > 0 and earliest.here is not false
     limit _room;
     get diagnostics _count = row_count;
     _room := _room - _count;
@@ -165,7 +165,7 @@ begin
       union all
       select *, 1 from (
         select ${EXPECTED}, ${DUE}, ${CLAIMED} from jobs
-        where queue = _queue and id = lane.only_id and wake_at is null and ${OPENABLE} for update skip locked) eldest
+        where queue = _queue and id = lane.only_id and wake_at is null and ${OPENABLE} for update skip locked) earliest
     ) candidate
     order by coalesce(anchor_expected, expected), coalesce(anchor_due, due),
       case when anchor_due is null then id else round end, turn

@@ -1,0 +1,103 @@
+// The JSON between a worker and the SQL functions record_outcomes and record_and_claim. Results and errors are already
+// JSON text, and a queue's description rarely changes, so requests are joined from text instead of being stringified.
+import { Buffer } from "node:buffer";
+import type { Moment } from "../base/time.ts";
+import { arrayOf, type JobRow } from "./rows.ts";
+
+/** What the claim needs to know of a task's flow control. */
+export interface Limits {
+  concurrency?: number;
+  rate_limit?: { max: number; per: number };
+  ordered?: true;
+  fair?: true;
+}
+
+/** What a claim sends only for a job that has any of these, which most jobs do not. */
+export interface Extras {
+  /** The payload is large or the job has steps, so its row is loaded when it starts. */
+  heavy: boolean;
+  stalls: number;
+  max_stalls: number | null;
+  timeout: number | null;
+  key_id: string | null;
+  trace: string | null;
+  /** The whole row, if the claim asked for it. */
+  job: JobRow | null;
+}
+
+/** A job as a claim sends it. A list is cheaper than an object to build in SQL and to parse. */
+export type ClaimedJob = [id: number, task: string, attempt: number, extras: Extras | null, payload?: unknown];
+
+/** What a claim found out about one queue. */
+export interface QueueStatus {
+  /** Due jobs remain. */
+  left?: true;
+  /** When another claim may get some of them: at once, or after other transactions have released their locks. */
+  again?: "now" | "soon";
+  /** Milliseconds until a job falls due or a rate limit loosens. */
+  next?: number | null;
+  /** The position in the index from which the next claim may resume. */
+  from?: unknown;
+  /** How many milliseconds it took to find the first ready job. */
+  cost?: number;
+  /** The claim counted limits, under a lock that other claims of the queue wait for. */
+  counted_limits?: true;
+  /** A ready job is sealed by this key, which the worker lacks. */
+  missing_key?: string;
+}
+
+/** One change to the jobs of a claim. `ids`, `unstarted` and `children` are array literals. */
+export type Operation =
+  & { queue: string; token: number; notify?: true }
+  & (
+    | { kind: "complete"; ids: string; keep: number | undefined }
+    | { kind: "release"; ids?: string; unstarted?: string }
+    | { kind: "renew"; ids: string; lease: number }
+    | { kind: "fail"; id: number | string; defaults?: object; final?: true; unstarted?: true; schedule_at?: Moment }
+    | { kind: "stall"; id: number; defaults: object }
+    | { kind: "postpone"; id: number; until: Moment | undefined; children: string }
+  );
+
+/**
+ * The answer to an operation. To complete and renew: the ids that the token no longer holds. To fail and stall: the job,
+ * or null if the token no longer holds it. To release and postpone: whether the token held it.
+ */
+export type Answer = number[] | JobRow | boolean | null;
+
+/** An operation as JSON text. The members of `json` are JSON text already. */
+export function operation(fields: Operation, json?: { results: string } | { error: string }): string {
+  const spliced = Object.entries(json ?? {}).map(([name, text]) => `,"${name}":${text}`);
+  return `${JSON.stringify(fields).slice(0, -1)}${spliced.join("")}}`;
+}
+
+/** The `results` of a completion, from each job's id and the JSON text of its result. */
+export function resultsById(results: [id: number | string, json: string][]): { results: string } | undefined {
+  if (results.length === 0) return undefined;
+  return { results: `{${results.map(([id, json]) => `"${id}":${json}`).join(",")}}` };
+}
+
+/** A JSON array of items that are JSON text already. */
+export function jsonArray(items: string[]): string {
+  return `[${items.join(",")}]`;
+}
+
+/** The JSON text that describes one queue to a claim. It is made once and sent many times. */
+export function queueSpec(name: string, limits: [task: string, limits: Limits | null][]): string {
+  const plain = limits.filter(([, own]) => !own).map(([task]) => task).sort(inByteOrder);
+  return JSON.stringify({ name, tasks: Object.fromEntries(limits), plain: arrayOf(plain) });
+}
+
+/** A `queueSpec` whose claim resumes at `from`, a position that an earlier claim gave. */
+export function resumingAt(spec: string, from: unknown): string {
+  return from ? `${spec.slice(0, -1)},"from":${JSON.stringify(from)}}` : spec;
+}
+
+/** Whether JSON text may hold one of the codec's tags. Without one, parsed JSON is already the value. */
+export function hasCodecTags(json: string): boolean {
+  return json.includes('"$dueq"');
+}
+
+/** The order of the "C" collation. JavaScript's own differs outside the basic plane. */
+function inByteOrder(a: string, b: string): number {
+  return Buffer.compare(Buffer.from(a), Buffer.from(b));
+}
