@@ -7,14 +7,18 @@ import { test } from "node:test";
 const LAYERS = "cli testing src http runtime tasks messages events schedules jobs sealing store db codec base platform"
   .split(" ");
 
-/** Each source file's relative imports, those of types and the dynamic ones included. */
-const imports = new Map(
-  readdirSync("src", { recursive: true, encoding: "utf8" }).filter((file) => /\.[jt]s$/.test(file)).map((file) => {
-    const path = join("src", file);
+/** The relative imports of each file below a directory, those of types and the dynamic ones included. */
+function importsBelow(directory: string): [string, string[]][] {
+  return readdirSync(directory, { withFileTypes: true }).flatMap((entry) => {
+    const path = join(directory, entry.name);
+    if (entry.isDirectory()) return entry.name === "node_modules" ? [] : importsBelow(path);
+    if (!/\.[jt]s$/.test(path)) return [];
     const found = readFileSync(path, "utf8").matchAll(/\b(?:from |import ?\(?)"(\.\.?\/[^"]+)"/g);
-    return [path, [...found].map(([, specifier]) => join(dirname(path), specifier))];
-  }),
-);
+    return [[path, [...found].map(([, specifier]) => join(dirname(path), specifier))]];
+  });
+}
+
+const imports = new Map(importsBelow("src"));
 
 const layerOf = (path: string) => LAYERS.indexOf(path.split("/").length > 2 ? path.split("/")[1] : "src");
 
@@ -30,7 +34,8 @@ test("imports point down the layout", () => {
   assert.deepEqual(upward, []);
 });
 
-test("imports form no circle", () => {
+test("imports form no circle, in src or in scripts", () => {
+  const imports = new Map(["src", "scripts"].flatMap(importsBelow));
   const circles: string[] = [];
   const visited = new Set<string>();
   const visit = (path: string, trail: string[]) => {

@@ -2,7 +2,8 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { join } from "node:path";
 import process from "node:process";
-import type { Request, Sample } from "../protocol.ts";
+import type { Request } from "../request.ts";
+import type { Sample } from "../protocol.ts";
 import { BENCH, COMMANDS, ROOT, type Runtime } from "./runtimes.ts";
 
 /** Ends a probe that hangs; one with a duration of its own gets this much longer. */

@@ -1,4 +1,5 @@
-import type { Probe, Sample } from "../protocol.ts";
+import type { Probe } from "../request.ts";
+import type { Sample } from "../protocol.ts";
 import { JOBS } from "../queues/tables.ts";
 import type { Case } from "../rows/row.ts";
 import type { Databases } from "./databases.ts";

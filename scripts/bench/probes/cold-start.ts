@@ -1,6 +1,6 @@
 // Runs one job and exits. The parent holds the clock, since the process's own start and end count.
 import type { Sample, Subject } from "../protocol.ts";
-import { openQueue } from "../queues/queue.ts";
+import { openQueue } from "../queues/contender.ts";
 import { Tally } from "./support/tally.ts";
 
 export interface Params {

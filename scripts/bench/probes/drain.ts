@@ -2,7 +2,8 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import type { Sample, Subject } from "../protocol.ts";
 import { keyOf } from "../queues/payload.ts";
-import { type Handler, openQueue } from "../queues/queue.ts";
+import { openQueue } from "../queues/contender.ts";
+import type { Handler } from "../queues/queue.ts";
 import { perSecond } from "../statistics.ts";
 import { watchMemory } from "./support/memory.ts";
 import { observe } from "./support/observer.ts";

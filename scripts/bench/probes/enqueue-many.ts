@@ -1,7 +1,7 @@
 // Jobs a second from one caller that enqueues in bulk. It also fills the databases that other probes drain.
 import type { Sample, Subject } from "../protocol.ts";
 import { batches } from "../queues/payload.ts";
-import { openQueue } from "../queues/queue.ts";
+import { openQueue } from "../queues/contender.ts";
 import { perSecond } from "../statistics.ts";
 
 export interface Params {

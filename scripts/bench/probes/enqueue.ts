@@ -1,7 +1,7 @@
 // Jobs a second from callers that each wait for one enqueue before making the next.
 import type { Sample, Subject } from "../protocol.ts";
 import { payload } from "../queues/payload.ts";
-import { openQueue } from "../queues/queue.ts";
+import { openQueue } from "../queues/contender.ts";
 import { perSecond } from "../statistics.ts";
 
 export interface Params {

@@ -2,7 +2,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Sample, Subject } from "../protocol.ts";
 import { payloads } from "../queues/payload.ts";
-import { type Handler, openQueue } from "../queues/queue.ts";
+import { openQueue } from "../queues/contender.ts";
+import type { Handler } from "../queues/queue.ts";
 import { observe } from "./support/observer.ts";
 import { Tally } from "./support/tally.ts";
 

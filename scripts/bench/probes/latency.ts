@@ -3,7 +3,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Sample, Subject } from "../protocol.ts";
 import { payload } from "../queues/payload.ts";
-import { openQueue } from "../queues/queue.ts";
+import { openQueue } from "../queues/contender.ts";
 import { median, percentile } from "../statistics.ts";
 import { observe } from "./support/observer.ts";
 import { StartTimer } from "./support/starts.ts";

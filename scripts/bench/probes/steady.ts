@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Figures, Sample, Subject } from "../protocol.ts";
 import { payloads } from "../queues/payload.ts";
-import { openQueue } from "../queues/queue.ts";
+import { openQueue } from "../queues/contender.ts";
 import { median, perSecond, thirds } from "../statistics.ts";
 import { observe, type Observer } from "./support/observer.ts";
 import { Tally } from "./support/tally.ts";

@@ -1,7 +1,6 @@
 import process from "node:process";
 import * as v from "valibot";
 import type { Dueq as Client, DueqOptions, Task, TaskOptions } from "../../../mod.ts";
-import type { Subject } from "../protocol.ts";
 import { keyOf, type Payload, TASK } from "./payload.ts";
 import type { Handler, Queue } from "./queue.ts";
 
@@ -69,9 +68,12 @@ export function open(url: string, settings: Settings, options: DueqOptions = { u
 }
 
 /** For the probes that need more of dueq than every queue offers. */
-export function openDueq({ url, contender }: Subject, options?: DueqOptions): DueqQueue {
+export function openDueq(
+  { url, contender }: { url: string; contender: { system: string } },
+  options?: DueqOptions,
+): DueqQueue {
   if (contender.system !== "dueq") throw new Error(`This probe measures only dueq, not ${contender.system}.`);
-  return open(url, contender, options);
+  return open(url, contender as Settings, options);
 }
 
 function defineTasks(dueq: Client, { task, keys, crowd }: Settings, handler: Handler): Task<Payload, void>[] {

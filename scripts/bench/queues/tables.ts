@@ -1,6 +1,6 @@
 // Where each queue keeps its jobs, so that outcomes are read from the database and not taken on a queue's word.
 import { TASK } from "./payload.ts";
-import type { Contender } from "./queue.ts";
+import type { Contender } from "./contender.ts";
 
 /** Each is what follows FROM. */
 interface Jobs {

@@ -1,7 +1,7 @@
 // Turns the samples of a row into medians and verdicts.
 import type { Runtime } from "../harness/runtimes.ts";
 import type { Figures, Sample } from "../protocol.ts";
-import type { Contender } from "../queues/queue.ts";
+import type { Contender } from "../queues/contender.ts";
 import type { Case, Row, Target } from "../rows/row.ts";
 import { median } from "../statistics.ts";
 

@@ -1,6 +1,6 @@
 // The pieces that rows are made from.
 import type { Params as Drain } from "../probes/drain.ts";
-import type { Probe } from "../protocol.ts";
+import type { Probe } from "../request.ts";
 import type { Settings } from "../queues/dueq.ts";
 import { formatNumber } from "../report/format.ts";
 import type { Case, Entrant, Plan, Target } from "./row.ts";

@@ -1,6 +1,6 @@
 import type { Runtime } from "../harness/runtimes.ts";
-import type { Probe } from "../protocol.ts";
-import type { Contender } from "../queues/queue.ts";
+import type { Probe } from "../request.ts";
+import type { Contender } from "../queues/contender.ts";
 
 /** A queue as it enters a row. */
 export interface Entrant {

@@ -1,0 +1,36 @@
+// What the benchmark asks of a child process. It travels as JSON.
+import type { Params as Background } from "./probes/background.ts";
+import type { Params as ColdStart } from "./probes/cold-start.ts";
+import type { Params as Drain } from "./probes/drain.ts";
+import type { Params as Enqueue } from "./probes/enqueue.ts";
+import type { Params as EnqueueMany } from "./probes/enqueue-many.ts";
+import type { Params as FanOut } from "./probes/fan-out.ts";
+import type { Params as History } from "./probes/history.ts";
+import type { Params as Hoarding } from "./probes/hoarding.ts";
+import type { Params as Idle } from "./probes/idle.ts";
+import type { Params as Inspect } from "./probes/inspect.ts";
+import type { Params as Latency } from "./probes/latency.ts";
+import type { Params as Overtake } from "./probes/overtake.ts";
+import type { Params as Steady } from "./probes/steady.ts";
+import type { Subject } from "./protocol.ts";
+
+/** One thing to do or measure; `name` is its file under probes/. */
+export type Probe =
+  | Background
+  | ColdStart
+  | Drain
+  | Enqueue
+  | EnqueueMany
+  | FanOut
+  | History
+  | Hoarding
+  | Idle
+  | Inspect
+  | Latency
+  | Overtake
+  | Steady;
+
+export interface Request {
+  subject: Subject;
+  probe: Probe;
+}
