@@ -12,7 +12,9 @@ export function readsTypeScript(): boolean {
 /** On Node, lets Bun or Deno run this command line instead. Returns only if there is neither. */
 export async function handOver(): Promise<void> {
   if (runtime !== "node") return;
-  const entry = fileURLToPath(new URL("../../../src/cli/dueq.js", import.meta.url).href);
+  // The bin is only in the source, and this module runs from there or from dist/src/cli.
+  const bin = import.meta.url.endsWith(".ts") ? "./dueq.js" : "../../../src/cli/dueq.js";
+  const entry = fileURLToPath(new URL(bin, import.meta.url).href);
   for (const [name, ...flags] of [["bun", "--no-env-file"], ["deno", "run", "-A"]] as const) {
     for (const program of [...installed(name), name]) {
       await become(program, [...flags, entry, ...process.argv.slice(2)]);

@@ -51,3 +51,15 @@ export const bothDrivers: Plugin = {
     }));
   },
 };
+
+/** PGlite loads its WebAssembly and data from files beside its own, so it cannot be part of a single file. */
+export const noEmbeddedDatabase: Plugin = {
+  name: "no-embedded-database",
+  setup(build): void {
+    const contents = `import { DueqError } from ${JSON.stringify(own("src/base/errors"))};
+      export function openEmbedded() {
+        throw new DueqError("no_database", "A bundle has no embedded database. Set DATABASE_URL to a PostgreSQL server.");
+      }`;
+    build.onLoad({ filter: /embedded/ }, ({ path }) => path === own("src/db/embedded") ? { contents } : undefined);
+  },
+};

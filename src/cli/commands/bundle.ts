@@ -1,5 +1,3 @@
-import { SCRIPT } from "../../http/dashboard/script.ts";
-import { STYLE } from "../../http/dashboard/style.ts";
 import { buildBundle } from "../bundle/build.ts";
 import { kindOf, replaceFile } from "../files.ts";
 import { messageOf } from "../../base/errors.ts";
@@ -7,11 +5,6 @@ import { describeValue } from "../../base/text.ts";
 import { type Command, command } from "../command.ts";
 import { dashed, list, toggle, usageError, word } from "../flags.ts";
 import { findTaskFiles } from "../task-files.ts";
-
-const TEXTS = {
-  "src/http/dashboard/script": { SCRIPT },
-  "src/http/dashboard/style": { STYLE },
-};
 
 export const bundle: Command = command({
   about: "Write the tasks and dueq as one file, for work, drain and serve, and as a serverless handler",
@@ -27,7 +20,7 @@ export const bundle: Command = command({
       throw usageError(`--out must name a file, and ${describeValue(out)} is a directory.`);
     }
     const files = findTaskFiles(common.tasks);
-    const contents = await buildBundle({ files, out, external, minify: !no_minify, texts: no_minify ? {} : TEXTS })
+    const contents = await buildBundle({ files, out, external, minify: !no_minify })
       .catch((error) => {
         throw usageError(`Cannot bundle the tasks. ${messageOf(error)}`);
       });

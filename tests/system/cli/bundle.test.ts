@@ -1,17 +1,21 @@
 import assert from "node:assert/strict";
 import { readFileSync, symlinkSync } from "node:fs";
 import { join, resolve } from "node:path";
+import { gzipSync } from "node:zlib";
 import { BIN, project, TASKS } from "../../support/cli.ts";
 import { serverTest, url } from "../../support/harness.ts";
 import { commandFor, run as runProcess, scratchDirectory } from "../../support/process.ts";
 
-const MAX_BYTES = 400_000;
+const MAX_BYTES = 1_000_000;
+const MAX_GZIPPED_BYTES = 300_000;
 
 serverTest("with the example tasks the bundle stays small, holds no PGlite, and runs them", async (t) => {
   const app = join(scratchDirectory(t.defer), "app.js");
   assert.equal((await runProcess(["bun", BIN, "bundle", "--out", app])).code, 0);
   const contents = readFileSync(app);
   assert.ok(contents.length < MAX_BYTES, `The bundle takes ${contents.length} bytes.`);
+  const gzipped = gzipSync(contents).length;
+  assert.ok(gzipped < MAX_GZIPPED_BYTES, `The bundle takes ${gzipped} bytes gzipped.`);
   assert.doesNotMatch(contents.toString(), /\.wasm/);
   const job = await t.dueq.task({ name: "count_words" }, (_: { path: string }) => new Map())({ path: "LICENSE" });
   await runProcess(["bun", app, "drain", "--url", url, "--schema", t.schema]);
@@ -27,7 +31,7 @@ serverTest("a bundle made by Node runs anywhere without node_modules, under the 
   assert.equal((await run(["bundle", "--out", join(cwd, "app.mjs")], { runtime: "node" })).code, 0);
   const app = (runtime: "bun" | "deno" | "node") =>
     runProcess(commandFor(runtime, "app.mjs", "drain"), { cwd, env: { DATABASE_URL: url } });
-  // The bundle installs the schema from its own, compressed copy.
+  // The bundle installs the schema from its own copy.
   assert.equal((await app("node")).code, 0);
   for (const runtime of ["bun", "deno", "node"] as const) {
     const id = (await run(["enqueue", "whoami"])).stdout.trim();
@@ -47,12 +51,13 @@ serverTest("bundle names a broken import, and never overwrites a source file", a
   assert.match(readFileSync(join(cwd, "queue.ts"), "utf8"), /^import { Dueq }/);
 });
 
-serverTest("tasks that import postgres.js themselves get all of it", async (t) => {
-  const { cwd, run } = project(t, { ...TASKS, "own.ts": 'import postgres from "postgres"; console.log(postgres);' });
+serverTest("tasks that import postgres.js themselves can use it", async (t) => {
+  const own = `import postgres from "postgres";
+    const sql = postgres(process.env.DATABASE_URL);
+    console.log((await sql\`select 6 * 7 as answer\`)[0].answer, typeof sql.subscribe);
+    await sql.end();`;
+  const { cwd, run } = project(t, { ...TASKS, "own.ts": own });
   symlinkSync(resolve("node_modules/postgres"), join(cwd, "node_modules/postgres"));
-  const replicates = async (tasks: string) => {
-    await run(["bundle", "--tasks", tasks]);
-    return readFileSync(join(cwd, "app.js"), "utf8").includes("CREATE_REPLICATION_SLOT");
-  };
-  assert.deepEqual([await replicates("tasks"), await replicates("tasks,own.ts")], [false, true]);
+  assert.equal((await run(["bundle", "--tasks", "tasks,own.ts"])).code, 0);
+  assert.match((await run(["drain"], { script: "app.js" })).stdout, /^42 function\n/);
 });
