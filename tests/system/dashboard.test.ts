@@ -1,12 +1,13 @@
 // The dashboard's main flows in a real browser.
 import assert from "node:assert/strict";
-import { existsSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import process from "node:process";
-import { after } from "node:test";
+import { after, test } from "node:test";
 import { Hono } from "hono";
 import { chromium } from "playwright-core";
 import { PermanentError } from "../../mod.ts";
+import { SCRIPT } from "../../src/http/dashboard/script.ts";
 import { serveHttp } from "../../src/platform/serve.ts";
 import { dbTest } from "../support/harness.ts";
 
@@ -154,3 +155,8 @@ browserTest("on a phone no page scrolls sideways, and the theme follows the syst
   await page.reload();
   assert.deepEqual([dark, await background()], ["rgb(14, 16, 21)", "rgb(246, 247, 249)"]);
 }, { viewport: { width: 360, height: 740 }, colorScheme: "dark" });
+
+test("the script that pages embed is the current browser.js", () => {
+  const source = readFileSync("src/http/dashboard/browser.js", "utf8");
+  assert.ok(SCRIPT === source, "Run: node scripts/run.js scripts/embed-dashboard.ts");
+});
