@@ -3,7 +3,7 @@ import { DueqError } from "../base/errors.ts";
 
 const NUMBER = /-?[\d.]+(?:[eE][+-]?\d+)?/g;
 /** What people write that JSON lacks, as it looks once strings and numbers are taken out. */
-const SLIPS: [RegExp, string][] = [
+const MISTAKES: [RegExp, string][] = [
   [/^```/, "remove the Markdown fence"],
   [/\/[/*]|^#/, "it cannot hold comments"],
   [/NaN|Infinity/, "it has no NaN or Infinity"],
@@ -18,17 +18,15 @@ export function parseJson(text: string, what: string): unknown {
     value = JSON.parse(text);
   } catch {
     const bare = withoutStrings(text).replace(NUMBER, "0").replace(/true|false|null/g, "0");
-    const hint = SLIPS.find(([pattern]) => pattern.test(bare))?.[1];
+    const hint = MISTAKES.find(([pattern]) => pattern.test(bare))?.[1];
     throw new DueqError("invalid_input", `${what} is not valid JSON${hint ? `: ${hint}` : ""}.`);
   }
   if (keepsNumbers(text)) return value;
-  throw new DueqError("invalid_input", `${what} ${TOO_LARGE}`);
+  throw new DueqError("invalid_input", `${what} holds a number too large to keep. Put it in quotes.`);
 }
 
-export const TOO_LARGE = "holds a number too large to keep. Put it in quotes.";
-
 /** Whether parsing rounds no integer of this valid JSON, and makes no number infinite. */
-export function keepsNumbers(json: string): boolean {
+function keepsNumbers(json: string): boolean {
   if (!/\d{16}|\d[eE]\+?\d{3}/.test(json)) return true;
   for (const [token] of withoutStrings(json).matchAll(NUMBER)) {
     if (!(/^-?\d+$/.test(token) ? Number.isSafeInteger(+token) : Number.isFinite(+token))) return false;

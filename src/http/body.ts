@@ -1,3 +1,6 @@
+import { type DueqError, messageOf, prefixError } from "../base/errors.ts";
+import type { Codec } from "../codec/codec.ts";
+import { parseJson } from "../codec/json.ts";
 import { Problem } from "./problem.ts";
 
 /** Refuses by Content-Length before reading anything, and otherwise stops reading at the limit. */
@@ -11,14 +14,36 @@ export async function readText(request: Request, limit: number): Promise<string>
   const reader = request.body?.getReader();
   const decoder = new TextDecoder("utf-8", { fatal: true });
   let text = "";
+  let bytes = 0;
   try {
-    for (let size = 0, chunk; (chunk = (await reader?.read())?.value);) {
-      if ((size += chunk.length) > limit) throw tooLarge();
+    while (true) {
+      const chunk = (await reader?.read())?.value;
+      if (!chunk) return text + decoder.decode();
+      bytes += chunk.length;
+      if (bytes > limit) throw tooLarge();
       text += decoder.decode(chunk, { stream: true });
     }
-    return text + decoder.decode();
   } catch (error) {
     if (error instanceof Problem) throw error;
     throw new Problem(400, "invalid_request", "The body is not UTF-8, or was cut short.", { field: "body" });
+  }
+}
+
+/** Parses the whole body, or with `index` one of its JSON Lines. */
+export function parseBody(text: string, index?: number): unknown {
+  try {
+    return parseJson(text, index === undefined ? "The body" : `The line at index ${index}`);
+  } catch (error) {
+    throw new Problem(400, "invalid_request", messageOf(error), { field: "body", index });
+  }
+}
+
+/** Turns the tags of the stored format into Dates and the like. A bad tag is the request's fault, at `field`. */
+export function decodeValue(codec: Codec, json: unknown, subject: string, field: string): unknown {
+  try {
+    return codec.decode(json);
+  } catch (error) {
+    const { code, message } = prefixError(subject, error) as DueqError;
+    throw new Problem(code === "limit_exceeded" ? 413 : 400, code, message, { field });
   }
 }

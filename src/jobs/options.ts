@@ -1,32 +1,44 @@
+// The options of a job as TypeScript callers see them. Their rules come from the table in base/job-options.ts.
+import {
+  defaultMs,
+  JOB_OPTIONS,
+  mapOptions,
+  type OptionKind,
+  type OptionName,
+  type OptionRow,
+} from "../base/job-options.ts";
 import { type RetryIn, type RetryPolicy, retryPolicy } from "../base/retry.ts";
-import { MAX_INTEGER } from "../base/limits.ts";
 import { type Checked, integer, name, nullable, object, oneOf, type Rule } from "../base/rules.ts";
 import { type Duration, duration, durationOfAtLeast, type Moment, moment, type When } from "../base/time.ts";
 
-/** Set on the task, overridden per call. */
+/** Options that a task sets for all of its jobs, and that a call overrides for one. */
 export interface JobOptions {
   /** Higher runs first. Default 0. */
   priority?: number;
-  /** Within a priority, earlier runs first and none runs last. */
+  /** Within a priority, earlier runs first and none runs last. Past it, an unfinished job counts as late. */
   expected_at?: When | null;
-  /** The job does not run before this. */
+  /** The job does not run before this. Default: at once. */
   schedule_at?: When | null;
   /** n retries are n + 1 runs. Default 3. */
   max_retries?: number;
-  /** Default `{ base: "5s", factor: 3, max: "1h", jitter: true }`. */
+  /** The wait before a retry. Default `{ base: "5s", factor: 3, max: "1h", jitter: true }`. */
   retry_in?: RetryIn;
-  /** For one run; null for none. Default "10m". */
+  /** The longest that one run may take; null for no limit. Default "10m". */
   timeout?: Duration | null;
   /** The job fails when its lease has been lost this often. Default 3. */
   max_stalls?: number;
-  /** How long the job is kept after completion; "0s" deletes it at once. Default "24h". */
+  /** How long the job is kept after completion; "0s" deletes it at once, and its result with it. Default "24h". */
   keep?: Duration;
   /** How long a failed or cancelled job is kept. Default "14d". */
   keep_failed?: Duration;
 }
 
+/** The options of one call. What it leaves unset comes from the task's definition. */
 export interface EnqueueOptions extends JobOptions {
-  /** A Tx, or a transaction of postgres.js, node-postgres, Bun.SQL, Drizzle, Kysely or Knex. */
+  /**
+   * Writes the job in this transaction, so that it exists only if that commits: a Tx, or a transaction of postgres.js,
+   * node-postgres, Bun.SQL, Drizzle, Kysely or Knex.
+   */
   tx?: object;
   /** At most one unfinished job of the task holds this key. */
   unique_key?: string;
@@ -38,40 +50,55 @@ export interface EnqueueOptions extends JobOptions {
   subject?: string;
 }
 
-export const DEFAULT_TIMEOUT = 600_000;
-export const DEFAULT_MAX_STALLS = 3;
+/** In milliseconds. */
+export const DEFAULT_TIMEOUT: number = defaultMs("timeout");
+export const DEFAULT_MAX_STALLS: number = JOB_OPTIONS.max_stalls.default;
 
-type JobRules =
-  & Record<"priority" | "max_retries" | "timeout" | "max_stalls" | "keep" | "keep_failed", Rule<number>>
-  & Record<"expected_at" | "schedule_at", Rule<Moment | null>>
-  & { retry_in: Rule<RetryPolicy> };
+/** What the rule of each kind gives. Durations are in milliseconds. */
+interface CheckedKinds {
+  integer: number;
+  moment: Moment | null;
+  duration: number;
+  time_limit: number;
+  retry_policy: RetryPolicy;
+  name: string;
+  choice: string;
+}
 
-type EnqueueRules =
-  & JobRules
-  & Record<"unique_key" | "key" | "subject", Rule<string>>
-  & { tx: Rule<object>; on_duplicate: Rule<"keep" | "replace"> };
-
-export const JOB_RULES: JobRules = {
-  priority: integer(-MAX_INTEGER),
-  expected_at: nullable(moment),
-  schedule_at: nullable(moment),
-  max_retries: integer(0),
-  retry_in: retryPolicy,
-  // No timeout is stored as zero, because null in the column means: as the task is defined.
-  timeout: (value: unknown, field: string): number => value === null ? 0 : durationOfAtLeast("1ms")(value, field),
-  max_stalls: integer(1),
-  keep: duration,
-  keep_failed: duration,
+const RULE_OF_KIND: { [Kind in OptionKind]: (row: OptionRow) => Rule<CheckedKinds[Kind]> } = {
+  integer: ({ min = 0 }) => integer(min),
+  moment: () => nullable(moment),
+  duration: () => duration,
+  // No limit is stored as zero, because null in the column means: as the task is defined.
+  time_limit: () => (value, field) => value === null ? 0 : durationOfAtLeast("1ms")(value, field),
+  retry_policy: () => retryPolicy,
+  name: () => name,
+  choice: ({ choices = [] }) => oneOf(...choices),
 };
 
-export const ENQUEUE_RULES: EnqueueRules = {
-  ...JOB_RULES,
-  tx: object,
-  unique_key: name,
-  on_duplicate: oneOf("keep", "replace"),
-  key: name,
-  subject: name,
+type Table = typeof JOB_OPTIONS;
+type TaskOptionName = { [Name in OptionName]: Table[Name]["scope"] extends "task" ? Name : never }[OptionName];
+type OptionRules = {
+  [Name in OptionName]: Rule<
+    Table[Name] extends { choices: readonly (infer Choice)[] } ? Choice : CheckedKinds[Table[Name]["kind"]]
+  >;
 };
+
+/** Every option that can be written as JSON or as a flag, which is all but `tx`. */
+export const OPTION_RULES: OptionRules = mapOptions((row) => RULE_OF_KIND[row.kind](row)) as OptionRules;
+
+export const JOB_RULES: Pick<OptionRules, TaskOptionName> = Object.fromEntries(
+  Object.entries(OPTION_RULES).filter(([option]) => JOB_OPTIONS[option as OptionName].scope === "task"),
+) as Pick<OptionRules, TaskOptionName>;
+
+export const ENQUEUE_RULES: OptionRules & { tx: Rule<object> } = { ...OPTION_RULES, tx: object };
 
 export type JobSettings = Checked<typeof JOB_RULES>;
 export type EnqueueSettings = Checked<typeof ENQUEUE_RULES> & { topic?: string; trace?: string; idempotent?: true };
+
+/** Does not compile while the table and the interfaces above disagree, and names the option that one of them lacks. */
+export type OptionsMatchTable = MustBeEmpty<
+  Difference<keyof JobOptions, TaskOptionName> | Difference<keyof EnqueueOptions, OptionName | "tx">
+>;
+type Difference<A, B> = Exclude<A, B> | Exclude<B, A>;
+type MustBeEmpty<Names extends never> = Names;

@@ -9,7 +9,8 @@ import { parseJson } from "../../codec/json.ts";
 import { checkOptions, name, oneOf } from "../../base/rules.ts";
 import { type Command, command } from "../command.ts";
 import { readText } from "../encoding.ts";
-import { type Flag, number, usageError, word } from "../flags.ts";
+import { usageError, word } from "../flags.ts";
+import { OPTION_FLAGS } from "../option-flags.ts";
 import type { Project } from "../project.ts";
 import { type Format, readRecords } from "../records.ts";
 import { counted } from "../text.ts";
@@ -17,13 +18,7 @@ import { counted } from "../text.ts";
 /** What is held in memory before it is sent. */
 const BATCH = { jobs: 2000, characters: 4_000_000 };
 /** Indentation and escapes make a record longer in a file than its payload is. */
-const SLACK = 8;
-
-const RETRY_IN: Flag = {
-  value: "POLICY",
-  about: 'The wait before a retry: 10s, or 1s,1m,1h, or {"base":"5s","factor":3}',
-  read: (given) => given[0] === "{" ? parseJson(given, "--retry-in") : given.includes(",") ? given.split(",") : given,
-};
+const RECORD_SIZE_FACTOR = 8;
 
 export const enqueue: Command = command({
   about: "Add a job with a JSON input, or one for each record of a file",
@@ -32,19 +27,7 @@ export const enqueue: Command = command({
     file: word("PATH", "A JSON list or JSON Lines; - for standard input. All of it is enqueued, or nothing"),
     format: word("FORMAT", 'json or jsonl. Default: jsonl for .jsonl and .ndjson, else by the first "["'),
     queue: word("NAME", "The queue of a task that is not defined here"),
-    priority: number("Higher runs first. Default 0"),
-    schedule_at: word("WHEN", "Not before this: a duration from now, or an ISO 8601 instant"),
-    expected_at: word("WHEN", "Within a priority, earlier runs first"),
-    max_retries: number("n retries are n + 1 runs"),
-    retry_in: RETRY_IN,
-    timeout: word("DURATION", "For one run"),
-    max_stalls: number("The job fails when its lease has been lost this often"),
-    keep: word("DURATION", "How long the job is kept after completion"),
-    keep_failed: word("DURATION", "How long a failed or cancelled job is kept"),
-    unique_key: word("KEY", "At most one unfinished job of the task holds it"),
-    on_duplicate: word("WHAT", "keep or replace. Default keep"),
-    key: word("KEY", "The tenant or entity that the task's limits apply to"),
-    subject: word("SUBJECT", 'Whose data the job holds, for "dueq erase"'),
+    ...OPTION_FLAGS,
   },
   async run({ options: { file, format, queue, ...options }, operands: [task, input], open, answer }): Promise<void> {
     if (file && input !== undefined) throw usageError("Give an input or --file, not both.");
@@ -69,7 +52,7 @@ export const enqueue: Command = command({
   },
 });
 
-/** Where tasks are defined, an unknown name is taken for a slip, unless its queue is given too. */
+/** Where tasks are defined, an unknown name is taken for a typo, unless its queue is given too. */
 function targetOf({ registry }: Engine, task: string, queue: string | undefined): Target {
   return registry.size > 0 && !queue ? registry.get(task) : registry.targetOf(task, queue);
 }
@@ -84,8 +67,8 @@ async function enqueueFile(
   const tally = { enqueued: 0, duplicates: 0 };
   const load = async (tx: object): Promise<void> => {
     const encoder = new JobEncoder(engine, target, { ...settings, tx });
-    for await (const drafts of batchesOf(engine, encoder, file, format)) {
-      for (const id of await insertNewJobs(engine, drafts, tx)) tally[id < 0 ? "duplicates" : "enqueued"]++;
+    for await (const jobs of batchesOf(engine, encoder, file, format)) {
+      for (const id of await insertNewJobs(engine, jobs, tx)) tally[id < 0 ? "duplicates" : "enqueued"]++;
     }
   };
   await withProgress(
@@ -104,7 +87,7 @@ async function* batchesOf(
   let batch: NewJob[] = [];
   let characters = 0;
   try {
-    for await (const { value, line } of readRecords(readText(file), format, SLACK * codec.limit)) {
+    for await (const { value, line } of readRecords(readText(file), format, RECORD_SIZE_FACTOR * codec.limit)) {
       try {
         batch.push(await encoder.encode(codec.decode(value)));
       } catch (error) {
@@ -113,7 +96,8 @@ async function* batchesOf(
       characters += batch.at(-1)!.payload.length;
       if (batch.length < BATCH.jobs && characters < BATCH.characters) continue;
       yield batch;
-      [batch, characters] = [[], 0];
+      batch = [];
+      characters = 0;
     }
   } catch (error) {
     throw prefixError(`Nothing was enqueued. ${file === "-" ? "Standard input" : file}`, error);

@@ -1,7 +1,7 @@
 import type { Definition } from "../../tasks/definition.ts";
 import { IDEMPOTENCY_KEY } from "../routes/enqueue.ts";
 import { inputSchema, type JsonSchema } from "./input-schema.ts";
-import { ANSWERS, FLAG, JOB_OPTIONS, JOB_QUERY, list, NAME, record, TEXT } from "./shapes.ts";
+import { ANSWERS, FLAG, JOB_QUERY, list, NAME, OPTION_SCHEMAS, record, TEXT } from "./shapes.ts";
 
 const ID = [{ name: "id", in: "path", required: true, schema: TEXT }];
 
@@ -67,7 +67,7 @@ function enqueue({ task, queue }: Definition, id: string): object {
 }
 
 function body({ input }: Definition, id: string): JsonSchema {
-  const properties = { input: inputSchema(input, `${ref(id).$ref}/properties/input`), ...JOB_OPTIONS };
+  const properties = { input: inputSchema(input, `${ref(id).$ref}/properties/input`), ...OPTION_SCHEMAS };
   return { type: "object", properties, additionalProperties: false };
 }
 

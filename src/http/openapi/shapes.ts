@@ -4,8 +4,8 @@ import type { JobInfo } from "../../jobs/info.ts";
 import type { DrainReport } from "../../runtime/runtime.ts";
 import { STATES } from "../../store/rows.ts";
 import type { QueueStats } from "../../store/queries/stats.ts";
-import { MAX_NAME } from "../../base/limits.ts";
-import type { BodyField } from "../routes/enqueue.ts";
+import { mapOptions, type OptionKind, type OptionName, type OptionRow } from "../../base/job-options.ts";
+import { MAX_INTEGER, MAX_NAME } from "../../base/limits.ts";
 import type { JsonSchema } from "./input-schema.ts";
 import { DEFAULT_PAGE, MAX_PAGE } from "../routes/jobs.ts";
 
@@ -33,27 +33,27 @@ function orNull(schema: JsonSchema): JsonSchema {
   return { ...schema, type: [schema.type, "null"] };
 }
 
-export const JOB_OPTIONS: Record<Exclude<BodyField, "input">, JsonSchema> = {
-  priority: { type: "integer" },
-  expected_at: WHEN,
-  schedule_at: WHEN,
-  max_retries: COUNT,
-  retry_in: {
+const SCHEMA_OF_KIND: Record<OptionKind, (row: OptionRow) => JsonSchema> = {
+  integer: ({ min }) => ({ type: "integer", minimum: min, maximum: MAX_INTEGER }),
+  moment: () => WHEN,
+  duration: () => DURATION,
+  time_limit: () => orNull(DURATION),
+  retry_policy: () => ({
     oneOf: [
       DURATION,
       list(DURATION),
       record({ base: DURATION, factor: { type: "number" }, max: DURATION, jitter: FLAG }, ["factor", "max", "jitter"]),
     ],
-  },
-  timeout: orNull(DURATION),
-  max_stalls: { ...COUNT, minimum: 1 },
-  keep: DURATION,
-  keep_failed: DURATION,
-  unique_key: NAME,
-  on_duplicate: { ...TEXT, enum: ["keep", "replace"] },
-  key: NAME,
-  subject: NAME,
+  }),
+  name: () => NAME,
+  choice: ({ choices }) => ({ ...TEXT, enum: choices }),
 };
+
+/** Without `default`, which a generated client would send, and so override the task's definition. */
+export const OPTION_SCHEMAS: Record<OptionName, JsonSchema> = mapOptions((row) => {
+  const schema = SCHEMA_OF_KIND[row.kind](row);
+  return { ...schema, description: `${row.about}. ${schema.description ?? ""}`.trim() };
+});
 
 export const JOB_QUERY: Fields<JobFilter & JobPage> = {
   queue: NAME,

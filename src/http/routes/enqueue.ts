@@ -1,18 +1,16 @@
 // POST /tasks/:name
 import { JobEncoder } from "../../jobs/encoder.ts";
-import { ENQUEUE_RULES } from "../../jobs/options.ts";
+import { OPTION_RULES } from "../../jobs/options.ts";
 import { handleOf, insertNewJobs } from "../../jobs/producer.ts";
 import { activeTrace, TRACEPARENT } from "../../platform/tracing.ts";
 import type { Engine } from "../../runtime/engine.ts";
 import type { NewJob } from "../../store/queries/enqueue.ts";
 import type { Definition } from "../../tasks/definition.ts";
-import { type DueqError, prefixError } from "../../base/errors.ts";
-import { keepsNumbers, TOO_LARGE } from "../../codec/json.ts";
 import { MAX_HTTP_BODY } from "../../base/limits.ts";
 import { anything, checkOptions, isRecord, name } from "../../base/rules.ts";
 import { suggest, toBase64 } from "../../base/text.ts";
 import { digest } from "../auth.ts";
-import { readText } from "../body.ts";
+import { decodeValue, parseBody, readText } from "../body.ts";
 import { blameServer, Problem, problemOf } from "../problem.ts";
 
 /** A body of empty objects would otherwise grow into millions of rows in one transaction. */
@@ -20,9 +18,8 @@ export const MAX_HTTP_JOBS = 50_000;
 const JSON_LINES = /^application\/(x-)?(ndjson|jsonl|jsonlines|json-lines)\s*(;|$)/i;
 export const IDEMPOTENCY_KEY = "Idempotency-Key";
 
-const { tx: _tx, ...OPTION_RULES } = ENQUEUE_RULES;
 const BODY_RULES = { input: anything, ...OPTION_RULES };
-export type BodyField = keyof typeof BODY_RULES;
+const BODY_FIELDS = Object.keys(BODY_RULES);
 
 interface Receipt {
   id: string;
@@ -39,16 +36,16 @@ export async function enqueue(engine: Engine, task: string, request: Request): P
   if (jobs.length > MAX_HTTP_JOBS) throw tooMany();
   await engine.store.open().catch((error) => blameServer(error, engine.logger));
   const trace = activeTrace() ?? request.headers.get("traceparent")?.match(TRACEPARENT)?.[0];
-  const drafts: NewJob[] = [];
+  const newJobs: NewJob[] = [];
   for (const [index, job] of jobs.entries()) {
     try {
-      drafts.push(await draftOf(engine, definition, job, key && `${key}:${index}`, trace));
+      newJobs.push(await encodeJob(engine, definition, job, key && `${key}:${index}`, trace));
     } catch (error) {
       const { status, code, message, details } = problemOf(error, engine.logger);
       throw new Problem(status, code, message, { ...details, index: many ? index : undefined });
     }
   }
-  const ids = many ? await insertNewJobs(engine, drafts) : [await engine.batcher.add(drafts[0]!)];
+  const ids = many ? await insertNewJobs(engine, newJobs) : [await engine.batcher.add(newJobs[0]!)];
   engine.signals.emit("ready", definition.queue);
   const receipts = ids.map((id) => handleOf(engine, id)).map(({ id, duplicate }) => ({ id, duplicate }));
   return many ? receipts : receipts[0]!;
@@ -56,27 +53,23 @@ export async function enqueue(engine: Engine, task: string, request: Request): P
 
 /** Any type but JSON Lines is read as JSON, because `curl -d` calls it a form. */
 function parse(text: string, type: string): unknown {
-  if (!JSON_LINES.test(type)) return text.trim() === "" ? {} : parseJson(text);
+  if (!JSON_LINES.test(type)) return text.trim() === "" ? {} : parseWhole(text);
   const jobs: unknown[] = [];
   for (const [line] of text.matchAll(/\S[^\n]*/g)) {
-    if (jobs.push(parseJson(line, jobs.length)) > MAX_HTTP_JOBS) throw tooMany();
+    jobs.push(parseBody(line, jobs.length));
+    if (jobs.length > MAX_HTTP_JOBS) throw tooMany();
   }
   return jobs;
 }
 
-/** The parser's own message would quote the body. */
-function parseJson(text: string, index?: number): unknown {
-  const refuse = (fault: string): never => {
-    const subject = index === undefined ? "The body" : `The line at index ${index}`;
-    throw new Problem(400, "invalid_request", `${subject} ${fault}`, { field: "body", index });
-  };
-  let value: unknown;
+function parseWhole(text: string): unknown {
   try {
-    value = JSON.parse(text);
-  } catch {
-    refuse(`is not valid JSON.${index === undefined ? " For JSON Lines, send Content-Type: application/jsonl." : ""}`);
+    return parseBody(text);
+  } catch (error) {
+    if (!(error instanceof Problem) || !/}\s*{/.test(text)) throw error;
+    const message = `${error.message} For JSON Lines, send Content-Type: application/jsonl.`;
+    throw new Problem(error.status, error.code, message, error.details);
   }
-  return keepsNumbers(text) ? value : refuse(TOO_LARGE);
 }
 
 function tooMany(): Problem {
@@ -89,7 +82,7 @@ async function idempotencyKey({ headers }: Request): Promise<string | undefined>
   return key === null ? undefined : `idempotency:${toBase64(await digest(name(key, IDEMPOTENCY_KEY)))}`;
 }
 
-async function draftOf(
+async function encodeJob(
   engine: Engine,
   definition: Definition,
   job: unknown,
@@ -99,10 +92,9 @@ async function draftOf(
   if (!isRecord(job)) {
     throw new Problem(400, "invalid_request", 'A job must be an object such as { "input": … }.', { field: "body" });
   }
-  const known = Object.keys(BODY_RULES);
   // A job has no more members than there are options, and each look for a near spelling takes time.
-  const members = Object.keys(job).slice(0, known.length + 1);
-  if (members.length > 0 && !members.some((member) => member in BODY_RULES || suggest(member, known))) {
+  const members = Object.keys(job).slice(0, BODY_FIELDS.length + 1);
+  if (members.length > 0 && !members.some((member) => member in BODY_RULES || suggest(member, BODY_FIELDS))) {
     throw new Problem(400, "invalid_request", 'The task\'s input goes under "input": { "input": … }.', {
       field: "input",
     });
@@ -112,14 +104,5 @@ async function draftOf(
   const keyed = key && options.unique_key === undefined && !definition.jobKeys?.unique_key;
   const idempotency = keyed ? { unique_key: key, on_duplicate: "keep", idempotent: true } as const : {};
   const encoder = new JobEncoder(engine, definition, { ...options, ...idempotency, trace });
-  return await encoder.encode(decodeInput(engine, definition, input));
-}
-
-function decodeInput({ codec }: Engine, { label }: Definition, input: unknown): unknown {
-  try {
-    return codec.decode(input);
-  } catch (error) {
-    const { code, message } = prefixError(label, error) as DueqError;
-    throw new Problem(code === "limit_exceeded" ? 413 : 400, code, message, { field: "input" });
-  }
+  return await encoder.encode(decodeValue(engine.codec, input, definition.label, "input"));
 }

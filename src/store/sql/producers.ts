@@ -1,44 +1,63 @@
-import { MAX_NESTING } from "../../base/limits.ts";
+import { JOB_OPTIONS, type OptionKind, type OptionRow } from "../../base/job-options.ts";
+import { MAX_NESTING, MAX_PAYLOAD } from "../../base/limits.ts";
 import { DEFINER, PLPGSQL } from "./header.ts";
 
-const OPTIONS = `priority integer default null,
-  schedule_at timestamptz default null,
-  expected_at timestamptz default null,
-  max_retries integer default null,
-  retry_in interval default null,
-  timeout interval default null,
-  unique_key text default null,
-  key text default null,
-  subject text default null,
-  on_duplicate text default null,
-  max_stalls integer default null,
-  keep interval default null,
-  keep_failed interval default null`;
+type SqlType = "integer" | "timestamptz" | "interval" | "text";
 
-const OPTION_FIELDS = `'queue', queue, 'priority', priority, 'schedule_at', schedule_at, 'expected_at', expected_at,
-    'max_retries', max_retries, 'retry_in', interval_to_ms(retry_in, 'retry_in'),
-    'timeout', interval_to_ms(timeout, 'timeout'), 'unique_key', unique_key, 'key', key, 'subject', subject,
-    'on_duplicate', on_duplicate, 'max_stalls', max_stalls, 'keep', interval_to_ms(keep, 'keep'),
-    'keep_failed', interval_to_ms(keep_failed, 'keep_failed')`;
+const SQL_TYPES: Record<OptionKind, SqlType> = {
+  integer: "integer",
+  moment: "timestamptz",
+  duration: "interval",
+  time_limit: "interval",
+  retry_policy: "interval",
+  name: "text",
+  choice: "text",
+};
+
+const OPTIONS = Object.entries<OptionRow>(JOB_OPTIONS)
+  .map(([name, row]) => ({ ...row, name, type: SQL_TYPES[row.kind] }));
+
+/** The trailing arguments of enqueue and put. */
+const OPTION_ARGUMENTS = OPTIONS.map(({ name, type }) => `${name} ${type} default null`).join(",\n  ");
+
+/** Those arguments as the keys and values of jsonb_build_object. */
+const OPTION_FIELDS = OPTIONS
+  .map(({ name, type }) => `'${name}', ${type === "interval" ? `interval_to_ms(${name}, '${name}')` : name}`)
+  .join(",\n    ");
+
+const CHOICE_CHECKS = OPTIONS.flatMap(({ name, choices }) => {
+  if (!choices) return [];
+  const message = `${name} must be ${choices.map((choice) => `"${choice}"`).join(" or ")}.`;
+  return `perform require(_options ->> '${name}' in (${sqlList(choices)}), '${message}');`;
+}).join("\n  ");
+
+function sqlList(words: readonly string[]): string {
+  return words.map((word) => `'${word}'`).join(", ");
+}
+
+/** The names of the options that have one of these types, as the items of an SQL list. */
+function namesOfType(...types: SqlType[]): string {
+  return sqlList(OPTIONS.filter(({ type }) => types.includes(type)).map(({ name }) => name));
+}
 
 /** The public SQL functions that enqueue. */
 export const producers: string = `
--- One job from SQL, as a group.
+-- Checks one job that comes from SQL, and gives it in the JSON form that insert_group takes.
 create or replace function @schema@.job_group(_options jsonb, _payload jsonb) returns jsonb stable ${PLPGSQL} as $$
 declare
-  _limit integer := coalesce(nullif(current_setting('dueq.max_payload', true), '')::integer, 1048576);
-  _mark jsonb := jsonb_strip_nulls(jsonb_build_object(
+  _limit integer := coalesce(nullif(current_setting('dueq.max_payload', true), '')::integer, ${MAX_PAYLOAD});
+  _job_keys jsonb := jsonb_strip_nulls(jsonb_build_object(
     'key', _options ->> 'key', 'unique_key', _options ->> 'unique_key', 'subject', _options ->> 'subject'));
 begin
   perform require(octet_length(_payload::text) <= _limit,
     format('The payload is larger than the limit of %s bytes, which the setting dueq.max_payload changes.', _limit));
   perform require(not _payload @? 'strict $.**{${MAX_NESTING + 1}}',
     'The payload is nested more than ${MAX_NESTING} deep.');
-  perform require(_options ->> 'on_duplicate' in ('keep', 'replace'), 'on_duplicate must be "keep" or "replace".');
+  ${CHOICE_CHECKS}
   -- SQL cannot know whether the task has limits, so the job always gets a key, if only the empty one.
   return jsonb_strip_nulls(_options - '{unique_key,subject}'::text[])
     || case when _options ? 'task' then '{"key": ""}' else '{}' end::jsonb
-    || case when _mark = '{}' then '{}' else jsonb_build_object('marks', jsonb_build_array(_mark)) end
+    || case when _job_keys = '{}' then '{}' else jsonb_build_object('marks', jsonb_build_array(_job_keys)) end
     || jsonb_build_object('payloads', jsonb_build_array(coalesce(_payload, '{"$dueq": "undefined"}')));
 end $$;
 
@@ -46,21 +65,23 @@ create or replace function @schema@.enqueue(
   task text,
   payload jsonb default null,
   queue text default 'default',
-  ${OPTIONS}
+  ${OPTION_ARGUMENTS}
 ) returns bigint ${DEFINER} as $$
 begin
   perform require(task is not null, 'task must be the name of a task, got null.');
-  return abs((add(jsonb_build_array(job_group(jsonb_build_object('task', task, ${OPTION_FIELDS}), payload))))[1]);
+  return abs((add(jsonb_build_array(job_group(jsonb_build_object('task', task, 'queue', queue,
+    ${OPTION_FIELDS}), payload))))[1]);
 end $$;
 
 create or replace function @schema@.put(
   queue text,
   data jsonb,
   topic text default null,
-  ${OPTIONS}
+  ${OPTION_ARGUMENTS}
 ) returns bigint ${DEFINER} as $$
 begin
-  return abs((add(jsonb_build_array(job_group(jsonb_build_object('topic', topic, ${OPTION_FIELDS}), data))))[1]);
+  return abs((add(jsonb_build_array(job_group(jsonb_build_object('topic', topic, 'queue', queue,
+    ${OPTION_FIELDS}), data))))[1]);
 end $$;
 
 -- A duration written in JSON, as milliseconds. PostgreSQL would take "10" for seconds and "5M" for minutes.
@@ -72,15 +93,16 @@ begin
   return interval_to_ms((_text #>> '{}')::interval, _option);
 end $$;
 
+-- One member of a job of enqueue_many, in the form that insert_group takes.
 create or replace function @schema@.parse_option(_option text, _value jsonb) returns jsonb stable ${PLPGSQL} as $$
 declare
   _type text := jsonb_typeof(_value);
 begin
-  if _option in ('task', 'queue', 'key', 'unique_key', 'subject', 'on_duplicate') then
+  if _option in ('task', 'queue', ${namesOfType("text")}) then
     perform require(_type in ('string', 'null'), format('%s must be text.', _option));
-  elsif _option in ('priority', 'max_retries', 'max_stalls') then
+  elsif _option in (${namesOfType("integer")}) then
     perform require(_value::text ~ '^(-?\\d{1,10}|null)$', format('%s must be a whole number.', _option));
-  elsif _option in ('schedule_at', 'expected_at') and _value #>> '{}' ~ '^\\d{4}-' then
+  elsif _option in (${namesOfType("timestamptz")}) and _value #>> '{}' ~ '^\\d{4}-' then
     perform require(_value #>> '{}' ~* ':\\d\\d(\\.\\d+)? ?(Z|[+-]\\d\\d(:?\\d\\d)?)$',
       format('%s must end with its offset, such as "Z", got %s.', _option, left(_value::text, 60)));
   elsif _option = 'retry_in' and _type = 'array' then
@@ -88,7 +110,7 @@ begin
   elsif _option = 'retry_in' and _type = 'object' then
     return _value || jsonb_build_object(
       'base', parse_duration(_value -> 'base', 'retry_in.base'), 'max', parse_duration(_value -> 'max', 'retry_in.max'));
-  elsif _option in ('schedule_at', 'expected_at', 'retry_in', 'timeout', 'keep', 'keep_failed') then
+  elsif _option in (${namesOfType("timestamptz", "interval")}) then
     return parse_duration(nullif(_value, 'null'), _option);
   else
     perform require(false, format('"%s" is not an option of a job.', left(_option, 60)));
