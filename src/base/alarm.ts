@@ -15,7 +15,10 @@ export class Alarm {
 
   /** `time` is on the clock of `performance.now()`. It may wake early, so callers check what they wait for. */
   waitUntil(time: number): Promise<void> | undefined {
-    if (this.#rung) return void (this.#rung = false);
+    if (this.#rung) {
+      this.#rung = false;
+      return undefined;
+    }
     // A busy loop passes here thousands of times a second; an earlier timer is left standing.
     if (time < this.#timerAt) {
       this.stop();

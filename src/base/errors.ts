@@ -1,3 +1,4 @@
+/** The codes of a DueqError. A later release may add codes, and never changes what one means. */
 export type ErrorCode =
   | "invalid_option"
   | "invalid_input"
@@ -28,13 +29,28 @@ export type ErrorCode =
   | "unsupported"
   | "closed";
 
-/** Every error that dueq throws. `code` is stable; the message is for people. */
+/**
+ * Every error that dueq throws. `code` is stable; the message is for people, and holds no payload, key or password.
+ * @example
+ * ```ts
+ * import { DueqError } from "dueq";
+ *
+ * try {
+ *   await dueq.job("42").result({ timeout: "5s" });
+ * } catch (error) {
+ *   if (!(error instanceof DueqError && error.code === "timeout")) throw error;
+ * }
+ * ```
+ */
 export class DueqError extends Error {
+  /** "DueqError". Unlike `instanceof`, it also identifies an error of another copy of this package. */
   override readonly name: string = "DueqError";
+  /** What went wrong: one of {@link ErrorCode}. */
   readonly code: string;
   /** The option, or the path in the input, that is at fault. */
   readonly field: string | undefined;
 
+  /** `field` names what is at fault, and `cause` is the error behind this one. */
   constructor(code: ErrorCode, message: string, { field, cause }: { field?: string; cause?: unknown } = {}) {
     super(message, cause === undefined ? undefined : { cause });
     this.code = code;
@@ -42,8 +58,20 @@ export class DueqError extends Error {
   }
 }
 
-/** Thrown by a handler: fail now, without retries. */
+/**
+ * Thrown by a handler to fail its job at once, whatever retries it has left.
+ * @example
+ * ```ts
+ * import { PermanentError } from "dueq";
+ *
+ * dueq.task({ name: "deliver" }, async (url: string) => {
+ *   const response = await fetch(url, { method: "POST" });
+ *   if (response.status === 410) throw new PermanentError("The endpoint is gone.");
+ * });
+ * ```
+ */
 export class PermanentError extends Error {
+  /** "PermanentError", which is stored as the name of the job's error. */
   override readonly name: string = "PermanentError";
 }
 
@@ -89,9 +117,10 @@ export function messageOf(thrown: unknown): string {
 /** JSON of the start of a value, which may be huge, or hold itself. */
 function excerpt(value: object): string | undefined {
   const seen = new Set<unknown>();
-  let room = 200;
+  let items = 0;
   return JSON.stringify(value, (_, item) => {
-    if (room-- <= 0 || seen.has(item)) return "…";
+    items++;
+    if (items > 200 || seen.has(item)) return "…";
     if (typeof item === "object" && item !== null) seen.add(item);
     if (typeof item === "string" || Array.isArray(item)) return item.slice(0, typeof item === "string" ? 1000 : 50);
     return typeof item === "bigint" ? `${item}` : item;

@@ -4,10 +4,13 @@ import { clip } from "./text.ts";
 
 /** What is kept of something thrown. */
 export interface Failure {
+  /** The error's name, such as "TypeError". "Error" for a thrown value that has none. */
   name: string;
+  /** The error's message, cut to about 8 KB. */
   message: string;
   /** Set when dueq itself raised the error. */
   code?: string;
+  /** The stack, followed by those of its causes, cut to about 8 KB. Left out when dueq itself raised the error. */
   stack?: string;
 }
 

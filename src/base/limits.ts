@@ -1,16 +1,20 @@
 /** The default for `max_payload`, which bounds a payload, a result, a progress value and a job's steps. */
 export const MAX_PAYLOAD = 1024 * 1024;
+/** Levels of lists and objects in a value. */
 export const MAX_NESTING = 100;
 /** Converting a bigint to or from text takes more than linear time. */
 export const MAX_BIGINT_DIGITS = 20_000;
 /** Characters in a name or a key. */
 export const MAX_NAME = 255;
+/** Bytes of JSON in one stored error. */
 export const MAX_ERROR = 16 * 1024;
+/** Bytes in the body of a request. */
 export const MAX_HTTP_BODY = 8 * 1024 * 1024;
 /** PostgreSQL refuses a NOTIFY payload of this many bytes. */
 export const MAX_NOTIFY = 8000;
 /** Bytes in a PostgreSQL identifier, such as a schema or a channel. */
 export const MAX_IDENTIFIER = 63;
+/** The largest value of PostgreSQL's type integer. */
 export const MAX_INTEGER = 2 ** 31 - 1;
 /** A hundred years, in milliseconds. */
 export const MAX_DURATION = 36_525 * 86_400_000;

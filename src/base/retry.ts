@@ -3,10 +3,11 @@ import { type Duration, duration } from "./time.ts";
 
 /** One wait for every retry, a list whose last entry repeats, or exponential backoff. */
 export type RetryIn = Duration | Duration[] | {
+  /** The wait before the first retry. */
   base: Duration;
-  /** Default 3. */
+  /** Each wait is this many times the one before, from 1 to 1000. Default 3. */
   factor?: number;
-  /** Default "1h", or `base` when that is longer. */
+  /** The longest wait. Default "1h", or `base` when that is longer. */
   max?: Duration;
   /** Shortens each wait by up to a quarter, at random. Default true. */
   jitter?: boolean;
@@ -15,7 +16,7 @@ export type RetryIn = Duration | Duration[] | {
 /** A RetryIn as stored, in milliseconds. The SQL function `backoff` turns it into a wait. */
 export type RetryPolicy = number | number[] | { base: number; factor?: number; max?: number; jitter?: boolean };
 
-/** A list is stored with each job. */
+/** A list of waits is stored with each job, so its length is bounded. */
 const MAX_WAITS = 1000;
 
 export function retryPolicy(value: unknown, field: string): RetryPolicy {

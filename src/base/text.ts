@@ -33,8 +33,8 @@ export function fromBase64(text: unknown): Uint8Array<ArrayBuffer> | undefined {
 /** A short rendering of an option's value for an error message. Never give it a payload or a secret. */
 export function describeValue(value: unknown): string {
   if (typeof value === "string") {
-    // A database URL in the wrong place is a common slip.
-    const text = value.slice(0, 1000).replace(/(:\/\/[^:/]*:).*@|(password\s*=\s*).*/gis, hide);
+    // A database URL in the wrong place is a common mistake, and holds a password.
+    const text = value.slice(0, 1000).replace(/(:\/\/[^:/]*:).*@|(password\s*=\s*).*/gis, maskPassword);
     return JSON.stringify(text.length > 60 ? `${text.slice(0, 60)}…` : text);
   }
   if (typeof value === "bigint") return BigInt.asIntN(128, value) === value ? `${value}n` : "a huge bigint";
@@ -44,7 +44,7 @@ export function describeValue(value: unknown): string {
   return typeof value === "object" && value !== null ? "an object" : String(value);
 }
 
-function hide(_match: string, user: string | undefined, keyword: string | undefined): string {
+function maskPassword(_match: string, user: string | undefined, keyword: string | undefined): string {
   return user ? `${user}***@` : `${keyword}***`;
 }
 
@@ -63,7 +63,10 @@ function editDistance(a: string, b: string): number {
   let row = Array.from({ length: b.length + 1 }, (_, index) => index);
   for (let i = 0; i < a.length; i++) {
     const next = [i + 1];
-    for (let j = 0; j < b.length; j++) next.push(Math.min(next[j]! + 1, row[j + 1]! + 1, row[j]! + +(a[i] !== b[j])));
+    for (let j = 0; j < b.length; j++) {
+      const substitution = row[j]! + (a[i] === b[j] ? 0 : 1);
+      next.push(Math.min(next[j]! + 1, row[j + 1]! + 1, substitution));
+    }
     row = next;
   }
   return row[b.length]!;

@@ -18,8 +18,15 @@ export async function* decodeText(source: Source<Uint8Array>): AsyncGenerator<st
   let decode: ReturnType<typeof decoderFor> | undefined;
   let head = new Uint8Array();
   for await (const bytes of source) {
-    if (decode) yield decode(bytes, true);
-    else if ((head = concat(head, bytes)).length >= 4) yield (decode = decoderFor(head))(head, true);
+    if (decode) {
+      yield decode(bytes, true);
+      continue;
+    }
+    // The first four bytes tell the encoding.
+    head = concat(head, bytes);
+    if (head.length < 4) continue;
+    decode = decoderFor(head);
+    yield decode(head, true);
   }
   yield decode ? decode(new Uint8Array(), false) : decoderFor(head)(head, false);
 }

@@ -43,7 +43,8 @@ export function parseFlags<F extends Flags>(words: string[], flags: F): { option
   const options: Record<string, unknown> = {};
   const operands: string[] = [];
   const rest = [...words];
-  for (let next; (next = rest.shift()) !== undefined;) {
+  while (rest.length > 0) {
+    const next = rest.shift()!;
     const [, spelled, attached] = /^(--?[^=]+)(?:=(.*))?$/s.exec(next) ?? [];
     const name = spelled && Object.keys(flags).find((name) => isSpelling(spelled, name, flags[name]!));
     if (next === "--") operands.push(...rest.splice(0));

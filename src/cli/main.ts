@@ -20,7 +20,10 @@ export async function main(commands: Commands, load: Loader): Promise<never> {
 }
 
 async function dispatch([name, ...words]: string[], commands: Commands, load: Loader): Promise<number> {
-  if (name === undefined) return (note(overview(commands)), EXIT.usage);
+  if (name === undefined) {
+    note(overview(commands));
+    return EXIT.usage;
+  }
   if (name === "help" && words[0]) return await dispatch([words[0], "--help"], commands, load);
   if (["help", "--help", "-h"].includes(name)) await print(overview(commands));
   else if (name === "--version" || name === "-v") await print(VERSION);
@@ -35,7 +38,10 @@ async function dispatch([name, ...words]: string[], commands: Commands, load: Lo
 async function run(name: string, command: Command, words: string[], load: Loader): Promise<number> {
   const { options: all, operands } = parseFlags(words, { ...command.flags, ...COMMON_FLAGS });
   const common: CommonOptions = all;
-  if (common.help) return (await print(helpFor(name, command)), EXIT.ok);
+  if (common.help) {
+    await print(helpFor(name, command));
+    return EXIT.ok;
+  }
   const slots = command.operands?.split(" ") ?? [];
   const most = command.operands?.includes("...") ? Infinity : slots.length;
   if (operands.length < slots.filter((slot) => !slot.startsWith("[")).length || operands.length > most) {

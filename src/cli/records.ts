@@ -96,7 +96,8 @@ class Scanner {
 
   #keep(text: string): void {
     const record = this.#record!;
-    if ((record.text += text).length <= this.#limit) return;
+    record.text += text;
+    if (record.text.length <= this.#limit) return;
     const message = `line ${record.line} starts a record that is not closed within ${this.#limit} characters.`;
     throw new DueqError("limit_exceeded", message);
   }

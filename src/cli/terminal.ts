@@ -2,7 +2,7 @@
 import process from "node:process";
 
 /** One Ctrl-C can arrive several times: from the terminal, and from each parent that passes it on. */
-const ECHO = 500;
+const REPEATED_SIGNAL_MS = 500;
 const CLEAR_LINE = "\r\x1b[K";
 
 export function commandLine(): string[] {
@@ -32,13 +32,15 @@ export async function exit(code: number): Promise<never> {
 
 /** Calls `stop` on SIGINT and SIGTERM, with how often it has been asked. */
 export function onStopSignal(stop: (times: number) => void): void {
-  let [times, last] = [0, -Infinity];
-  const heard = (): void => {
-    if (performance.now() - last < ECHO) return;
+  let times = 0;
+  let last = -Infinity;
+  const onSignal = (): void => {
+    if (performance.now() - last < REPEATED_SIGNAL_MS) return;
     last = performance.now();
-    stop(++times);
+    times++;
+    stop(times);
   };
-  process.on("SIGINT", heard).on("SIGTERM", heard);
+  process.on("SIGINT", onSignal).on("SIGTERM", onSignal);
 }
 
 /** Never settles, and keeps the process alive, which dueq's idle connections do not. */
@@ -67,7 +69,10 @@ export async function withProgress<T>(line: () => string, work: () => Promise<T>
     void process.stderr.write(CLEAR_LINE + text.slice(0, (process.stderr.columns || 80) - 1));
   const { log, info, warn, error } = console;
   for (const [name, method] of Object.entries({ log, info, warn, error })) {
-    Reflect.set(console, name, (...parts: unknown[]) => (draw(), method(...parts)));
+    Reflect.set(console, name, (...parts: unknown[]) => {
+      draw();
+      method(...parts);
+    });
   }
   const timer = setInterval(() => draw(line()), 200);
   try {

@@ -10,8 +10,11 @@ const UNDEFINED = `{"${TAG}":"undefined"}`;
 
 /** Lets instances of a class travel in payloads. */
 export interface CustomType {
+  /** Whether a value is of this type. It is asked of every object in every payload, so keep it cheap. */
   is(value: unknown): boolean;
+  /** Gives data that can be stored in the value's place. */
   encode(value: never): unknown;
+  /** Makes the value again. Any producer may have written `data`, so check it, and throw to refuse it. */
   decode(data: never): unknown;
 }
 export type CustomTypes = Record<string, CustomType>;
@@ -19,6 +22,7 @@ export type CustomTypes = Record<string, CustomType>;
 /** `root` names the value in errors: "input", "result" and so on. */
 export function encode(value: unknown, root: string, types: CustomTypes, limit: number): string {
   const json = (isEmpty(types) && plainJson(value, limit)) || new Encoder(root, types, limit).encode(value);
+  // A UTF-16 unit takes at most three bytes, so short text needs no counting.
   if (json.length * 3 > limit && byteLength(json) > limit) throw tooLarge(root, limit);
   return json;
 }
@@ -64,7 +68,7 @@ class Encoder {
   }
 
   #write(value: unknown): string {
-    this.#spend(typeof value === "string" ? value.length + 2 : value === undefined ? UNDEFINED.length : 1);
+    this.#countSize(typeof value === "string" ? value.length + 2 : value === undefined ? UNDEFINED.length : 1);
     switch (typeof value) {
       case "string":
         if (SIMPLE.test(value)) return `"${value}"`;
@@ -100,13 +104,15 @@ class Encoder {
     throw pastLimit(pathOf(this.#root, this.#path), `is a bigint of more than ${MAX_BIGINT_DIGITS} digits`);
   }
 
-  #spend(size: number): void {
-    if ((this.#size += size) > this.#limit) throw tooLarge(this.#root, this.#limit);
+  #countSize(size: number): void {
+    this.#size += size;
+    if (this.#size > this.#limit) throw tooLarge(this.#root, this.#limit);
   }
 
   #nested(value: object): string {
     if (this.#parents.includes(value)) throw this.#unstorable("refers back to a value that holds it");
-    if (this.#parents.push(value) > MAX_NESTING) throw pastLimit(this.#root, `is nested more than ${MAX_NESTING} deep`);
+    this.#parents.push(value);
+    if (this.#parents.length > MAX_NESTING) throw pastLimit(this.#root, `is nested more than ${MAX_NESTING} deep`);
     const json = this.#object(value);
     this.#parents.pop();
     return json;
@@ -125,7 +131,7 @@ class Encoder {
     if (prototype === Set.prototype) return tag("set", this.#list(value as Set<unknown>));
     if (prototype === Map.prototype) return tag("map", this.#pairs(value as Map<unknown, unknown>));
     if (value instanceof Uint8Array) {
-      this.#spend(value.length);
+      this.#countSize(value.length);
       return tag("bytes", `"${toBase64(value)}"`);
     }
     // A plain object from another realm, or from a parser with a bare prototype of its own.

@@ -24,7 +24,8 @@ export function drainOnEnqueue(
   const inside = new AsyncLocalStorage<true>();
 
   const drainWhileWanted = async (): Promise<void> => {
-    const deadline = busyUntil = Date.now() + Math.min(budget, defaultBudget("enqueue"));
+    const deadline = Date.now() + Math.min(budget, defaultBudget("enqueue"));
+    busyUntil = deadline;
     try {
       while (wanted && Date.now() < deadline) {
         wanted = false;

@@ -8,11 +8,30 @@ import { checkHandlerOptions, type HandlerOptions } from "./options.ts";
 
 /** A default export for Bun, `deno serve`, Cloudflare Workers and Vercel. Each function also works by itself. */
 export interface Handler {
-  /** The HTTP API and the dashboard. */
+  /**
+   * Answers a request to the HTTP API or the dashboard. `env` takes a platform's bindings.
+   * @example
+   * ```ts
+   * export default { fetch: dueq.handler({ base_path: "/queue" }).fetch };
+   * ```
+   */
   fetch(request: Request, env?: unknown, context?: unknown): Promise<Response>;
-  /** Drains once, for a platform's timer. */
+  /**
+   * Drains once within the budget, for a platform's timer. It asks for no secret.
+   * @example
+   * ```ts
+   * const { fetch, scheduled } = dueq.handler();
+   * export default { fetch, scheduled };
+   * ```
+   */
   scheduled(event?: unknown, env?: unknown, context?: unknown): Promise<void>;
-  /** For AWS Lambda: answers an HTTP event as `fetch` does, and drains on any other. */
+  /**
+   * For AWS Lambda: answers an HTTP event as `fetch` does, and drains on any other, within the time that is left.
+   * @example
+   * ```ts
+   * export const handler = dueq.handler().lambda;
+   * ```
+   */
   lambda(event: unknown, context: unknown): Promise<unknown>;
 }
 

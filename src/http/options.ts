@@ -3,6 +3,7 @@ import { DRAIN_RULES, type DrainOptions } from "../runtime/options.ts";
 import { DueqError } from "../base/errors.ts";
 import { type Checked, checkOptions, refuse } from "../base/rules.ts";
 
+/** The options of `dueq.handler()`. Those of `drain` apply to each drain that the handler runs. */
 export interface HandlerOptions extends DrainOptions {
   /** Opens every route. A list accepts each, for rotation. Default: DUEQ_SECRET, comma-separated, and CRON_SECRET. */
   secret?: string | string[];

@@ -19,6 +19,7 @@ import { moment, type When } from "../base/time.ts";
 
 export type { Counts };
 
+/** The options of {@link sandbox}. */
 export interface SandboxOptions {
   /** What the clock shows at first, and after each reset. Default: the present. */
   now?: When;
@@ -30,20 +31,85 @@ export interface SandboxOptions {
 export interface Sandbox {
   /** What the database's clock shows. `Date.now()` and timers are left alone. */
   readonly now: Date;
-  /** The jobs that have not finished, oldest first: those of one task, or all of them. */
+  /**
+   * The unfinished jobs of one task, oldest first. For a decorated method, pass `taskOf(method)`.
+   * @example
+   * ```ts
+   * import { sandbox } from "dueq/testing";
+   *
+   * const greet = dueq.task({ name: "greet" }, (name: string) => `Hello, ${name}`);
+   * const box = await sandbox(dueq);
+   * await greet("Ada");
+   * const [job] = await box.enqueued(greet);
+   * console.log(job?.payload);
+   * ```
+   */
   enqueued<I>(task: Task<I, unknown>): Promise<(JobInfo & { payload: I })[]>;
+  /** The unfinished jobs of every task and queue, oldest first. */
   enqueued(): Promise<JobInfo[]>;
-  /** Runs what is due, including what that enqueues. A handler's error is counted and stored, not thrown. */
+  /**
+   * Runs what is due, including what that enqueues. A handler's error is counted and stored, not thrown.
+   * @example
+   * ```ts
+   * import { sandbox } from "dueq/testing";
+   *
+   * const greet = dueq.task({ name: "greet" }, (name: string) => `Hello, ${name}`);
+   * const box = await sandbox(dueq);
+   * await greet("Ada");
+   * const { completed, failed } = await box.run();
+   * ```
+   */
   run(): Promise<Counts>;
-  /** Moves the clock by a duration or to a time, and runs everything that falls due on the way at its own time. */
+  /**
+   * Moves the clock by a duration or to a time, and runs everything that falls due on the way at its own time.
+   * The clock never moves back.
+   * @example
+   * ```ts
+   * import { sandbox } from "dueq/testing";
+   *
+   * const greet = dueq.task({ name: "greet" }, (name: string) => `Hello, ${name}`);
+   * const box = await sandbox(dueq);
+   * await greet("Ada", { schedule_at: "2d" });
+   * const { completed } = await box.advance("3d");
+   * ```
+   */
   advance(to: When): Promise<Counts>;
-  /** Removes every job, schedule, pause and counted start, and sets the clock back. */
+  /**
+   * Removes every job, schedule, pause and counted start, and sets the clock back. Tasks stay defined.
+   * @example
+   * ```ts
+   * import { sandbox } from "dueq/testing";
+   *
+   * const box = await sandbox(dueq);
+   * await box.reset();
+   * ```
+   */
   reset(): Promise<void>;
-  /** Closes the Dueq. Only another `sandbox` opens it again, so a late call cannot reach a real database. */
+  /**
+   * Closes the Dueq. Only another `sandbox` opens it again, so a late call cannot reach a real database.
+   * @example
+   * ```ts
+   * import { sandbox } from "dueq/testing";
+   *
+   * const box = await sandbox(dueq);
+   * await box.close();
+   * ```
+   */
   close(): Promise<void>;
 }
 
-/** Points a Dueq at a new in-memory database, whatever its options and DATABASE_URL say. */
+/**
+ * Points a Dueq at a new in-memory database, whatever its options and DATABASE_URL say. Its workers are stopped first,
+ * and it never goes back to its own database.
+ * @example
+ * ```ts
+ * import { sandbox } from "dueq/testing";
+ *
+ * const box = await sandbox(dueq, { now: "2030-01-01T00:00:00Z" });
+ * await box.advance("1h");
+ * await box.close();
+ * ```
+ */
 export async function sandbox(dueq: Dueq, options?: SandboxOptions): Promise<Sandbox> {
   const engine = engineOf(dueq) ?? refuse("The first argument of sandbox", "a Dueq", dueq);
   const { now = 0, concurrency = 1 } = checkOptions("sandbox", options, {
@@ -71,7 +137,8 @@ class FrozenSandbox implements Sandbox {
 
   constructor(engine: Engine, start: number, concurrency: number) {
     this.#engine = engine;
-    this.#start = this.#now = start;
+    this.#start = start;
+    this.#now = start;
     this.#concurrency = concurrency;
   }
 
@@ -109,7 +176,9 @@ class FrozenSandbox implements Sandbox {
 
   async reset(): Promise<void> {
     const { loops, batcher, store } = this.#engine;
-    await Promise.all([...loops].map((loop) => (loop.stop(0), loop.done)));
+    const running = [...loops];
+    for (const loop of running) loop.stop(0);
+    await Promise.all(running.map((loop) => loop.done));
     await batcher.settled();
     await empty(store);
     await this.#set(this.#start);

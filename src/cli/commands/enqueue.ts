@@ -68,7 +68,10 @@ async function enqueueFile(
   const load = async (tx: object): Promise<void> => {
     const encoder = new JobEncoder(engine, target, { ...settings, tx });
     for await (const jobs of batchesOf(engine, encoder, file, format)) {
-      for (const id of await insertNewJobs(engine, jobs, tx)) tally[id < 0 ? "duplicates" : "enqueued"]++;
+      const ids = await insertNewJobs(engine, jobs, tx);
+      const duplicates = ids.filter((id) => handleOf(engine, id).duplicate).length;
+      tally.duplicates += duplicates;
+      tally.enqueued += ids.length - duplicates;
     }
   };
   await withProgress(

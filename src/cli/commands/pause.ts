@@ -15,7 +15,7 @@ function switchCommand(verb: "pause" | "resume", about: string): Command {
       const { dueq, engine } = await open();
       const queue = dueq.queue(operands[0]!);
       const known = [...await dueq.stats(), ...engine.registry.all()].map(({ queue }) => queue);
-      // A queue may be paused before its first job, but a slip of the hand should not pass for success.
+      // A queue may be paused before its first job, but a typo should not pass for success.
       if (!known.includes(queue.name) && !yes) {
         engine.logger.warn(`The queue ${describeValue(queue.name)} has no jobs.${suggest(queue.name, known)}`);
         await confirm(`${verb} it all the same`);

@@ -59,10 +59,10 @@ export async function jobsPage(visit: Visit): Promise<Page> {
   const rows = found.jobs.slice(0, PAGE);
   const here = { view: "jobs", ...filter };
   const state = filter.state as State | undefined;
-  const steered = state ?? rows.find((row) => row.state === "failed")?.state;
-  const bulk = rows.length > 0 && steered && changesOf(steered).map((change) => {
-    const href = link({ ...here, view: "confirm", action: change, state: steered });
-    return html`<a class="button" href="${href}">${change === "retry" ? "Retry" : "Cancel"} all ${steered}…</a>`;
+  const bulkState = state ?? rows.find((row) => row.state === "failed")?.state;
+  const bulk = rows.length > 0 && bulkState && changesOf(bulkState).map((change) => {
+    const href = link({ ...here, view: "confirm", action: change, state: bulkState });
+    return html`<a class="button" href="${href}">${change === "retry" ? "Retry" : "Cancel"} all ${bulkState}…</a>`;
   });
   const states = [undefined, ...STATES].map((each): [string, string, boolean] => [
     each ?? "all",
@@ -92,7 +92,7 @@ export async function jobsPage(visit: Visit): Promise<Page> {
     `;
   return {
     title: "Jobs",
-    still: !!thorough,
+    noRefresh: !!thorough,
     body: html`${heading("Jobs", bulk)}${filterForm(filter)}
 <section class="panel">
   <header>${tabs("State", states)}</header>
@@ -128,7 +128,7 @@ export async function confirmPage(visit: Visit): Promise<Page> {
     : empty("No job matches any more", "They have moved on, or someone else was quicker.");
   return {
     title: `${label}?`,
-    still: true,
+    noRefresh: true,
     body: html`
       ${heading(`${label}?`, buttons)}
       <section class="panel">
@@ -140,7 +140,12 @@ export async function confirmPage(visit: Visit): Promise<Page> {
   };
 }
 
-export function jobTable(visit: Visit, rows: JobSummary[], when: "When" | "Expected" = "When", steer = true): Html {
+export function jobTable(
+  visit: Visit,
+  rows: JobSummary[],
+  when: "When" | "Expected" = "When",
+  withButtons = true,
+): Html {
   const cells = ({ id, queue, task, topic, state, attempt, error, preview, ...job }: JobSummary): unknown[] => [
     html`${jobLink(id)} <span class="name">${taskName(task, topic)}</span><small>${queue}</small>`,
     badge(state),
@@ -149,7 +154,7 @@ export function jobTable(visit: Visit, rows: JobSummary[], when: "When" | "Expec
       ? html`<code class="error">${error}</code>`
       : preview && html`<code class="dim">${preview}</code>`,
     attempt,
-    steer && changeButtons(visit, id, state).at(-1),
+    withButtons && changeButtons(visit, id, state).at(-1),
   ];
   return table(
     ["Job", "State", when, "Error or payload", "Attempts", ""],

@@ -25,8 +25,13 @@ export async function securityHeaders(): Promise<Record<string, string>> {
   };
 }
 
-/** `door` is where the forms that set the cookie post to. */
-export function layout({ query, token }: Visit, { title, body, still }: Page, door: string, notice?: string): Html {
+/** `formPath` is where the forms that set the cookie post to. */
+export function layout(
+  { query, token }: Visit,
+  { title, body, noRefresh }: Page,
+  formPath: string,
+  notice?: string,
+): Html {
   const current = query.view === "job" || query.view === "confirm" ? "jobs" : query.view;
   return document(
     title,
@@ -39,9 +44,9 @@ export function layout({ query, token }: Visit, { title, body, still }: Page, do
     <input id="find" type="search" name="text" placeholder="Job id, task or error  ( / )" aria-label="Find a job" required>
   </form>
   <div class="row">
-    ${!still && html`<button id="live" class="quiet" title="Pause or resume live updates">Live</button>`}
+    ${!noRefresh && html`<button id="live" class="quiet" title="Pause or resume live updates">Live</button>`}
     <button id="theme" class="quiet" aria-label="Switch theme" title="Switch theme">◐</button>
-    <form method="post" action="${door}?">${
+    <form method="post" action="${formPath}?">${
       hidden({ action: "sign-out", token })
     }<button class="quiet">Sign out</button></form>
   </div>
@@ -52,7 +57,7 @@ ${notice && html`<p class="notice" role="status">${notice}</p>`}
 }
 
 /** `problem` says why the last try failed. Without `open`, no secret is set, and there is nothing to type. */
-export function signInPage(query: Query, door: string, open: boolean, problem?: string): Html {
+export function signInPage(query: Query, formPath: string, open: boolean, problem?: string): Html {
   const form =
     html`<label>Secret<input type="password" name="secret" autocomplete="current-password" required autofocus></label>
 <button class="primary">Sign in</button>
@@ -60,8 +65,8 @@ export function signInPage(query: Query, door: string, open: boolean, problem?: 
   return document(
     "Sign in",
     html`
-      <main class="door">
-        <form class="panel" method="post" action="${door}${link(query)}">
+      <main class="sign-in">
+        <form class="panel" method="post" action="${formPath}${link(query)}">
         <h1 class="brand">${BRAND}</h1>
         ${hidden({ action: "sign-in" })}${problem && html`<p class="error" role="alert">${problem}</p>`}${open && form}
         </form>

@@ -35,7 +35,7 @@ export function dashboard(engine: Engine, auth: Auth): Hono {
     const form = c.req.method === "POST" ? queryOf(await readText(c.req.raw, MAX_FORM)) : undefined;
     if (form?.action === "sign-in") return await signIn(c, auth, form.secret?.trim() ?? "", query);
     const token = await sessionToken(c, auth);
-    if (!token) return await turnAway(c, auth, query, form && "Your session has ended, so nothing was changed.");
+    if (!token) return await askForSecret(c, auth, query, form && "Your session has ended, so nothing was changed.");
     const visit = { engine, query, token };
     try {
       return await (form ? act(c, visit, form) : show(c, visit, noticeOf({ done, count })));
@@ -43,7 +43,7 @@ export function dashboard(engine: Engine, auth: Auth): Hono {
       const { status, message } = problemOf(error, engine.logger);
       const title = status === 404 ? "Not found" : status < 500 ? "That did not work" : "The queue cannot be read";
       const body = html`<section class="panel">${empty(title, message)}</section>`;
-      return await c.html(layout(visit, { title, body, still: !!form || status < 500 }, doorOf(c)), status);
+      return await c.html(layout(visit, { title, body, noRefresh: !!form || status < 500 }, cookieFormPath(c)), status);
     }
   });
 }
@@ -53,7 +53,7 @@ async function show(c: Context, visit: Visit, notice: string | undefined): Promi
   if (visit.query.view === "find") return c.redirect(await find(visit), 303);
   const page = PAGES.get(visit.query.view);
   if (!page) throw new Problem(404, "not_found", "The dashboard has no such page.");
-  return await c.html(layout(visit, await page(visit), doorOf(c), notice));
+  return await c.html(layout(visit, await page(visit), cookieFormPath(c), notice));
 }
 
 async function act(c: Context, { engine, query, token }: Visit, form: Query): Promise<Response> {
@@ -66,20 +66,20 @@ async function act(c: Context, { engine, query, token }: Visit, form: Query): Pr
 }
 
 async function signIn(c: Context, auth: Auth, secret: string, query: Query): Promise<Response> {
-  if (isForeign(c)) return await turnAway(c, auth, query, "The form came from another site. Sign in here.");
-  if (await auth.roleOf(secret) !== "admin") return await turnAway(c, auth, query, "That is not the secret.");
+  if (isForeign(c)) return await askForSecret(c, auth, query, "The form came from another site. Sign in here.");
+  if (await auth.roleOf(secret) !== "admin") return await askForSecret(c, auth, query, "That is not the secret.");
   c.header("set-cookie", await openingCookie(c, secret));
   return c.redirect(link(query), 303);
 }
 
-async function turnAway(c: Context, auth: Auth, query: Query, problem?: string): Promise<Response> {
+async function askForSecret(c: Context, auth: Auth, query: Query, problem?: string): Promise<Response> {
   const open = (await auth.secrets()).length > 0;
   c.header("www-authenticate", 'Bearer realm="dueq"');
-  return await c.html(signInPage(query, doorOf(c), open, open ? problem : NO_SECRET), 401);
+  return await c.html(signInPage(query, cookieFormPath(c), open, open ? problem : NO_SECRET), 401);
 }
 
 /** The cookie's path follows the address that sets it, so a trailing slash must not make a second cookie. */
-function doorOf(c: Context): string {
+function cookieFormPath(c: Context): string {
   return new URL(c.req.url).pathname.endsWith("/") ? "../dashboard" : "";
 }
 

@@ -28,7 +28,7 @@ const RANGES = ["15m", "1h", "24h"];
 const TILES: Figure[] = ["failed", "late", "ready", "running", "scheduled", "completed"];
 const COLUMNS: Figure[] = [...STATES, "late"];
 /** Longer than the minute between two drains of a cron job. */
-const PATIENCE = 120_000;
+const UNCLAIMED_AFTER_MS = 120_000;
 const SHOWN = 4;
 
 export async function overviewPage(visit: Visit): Promise<Page> {
@@ -38,7 +38,7 @@ export async function overviewPage(visit: Visit): Promise<Page> {
     queueStats(store),
     activity(store, queue, period),
     failureGroups(store, queue),
-    unclaimed(store, queue, PATIENCE),
+    unclaimed(store, queue, UNCLAIMED_AFTER_MS),
     mostLate(store, queue, SHOWN - 1),
   ]);
   const title = queue ?? "Overview";
@@ -52,7 +52,7 @@ export async function overviewPage(visit: Visit): Promise<Page> {
   const stuck = waiting.map((item) => unclaimedItem(visit, item, isPaused(item.queue)));
   const rest = stuck.splice(SHOWN - 1);
   if (rest.length > 0) stuck.push(html`<details><summary>Show more</summary>${rest}</details>`);
-  const trouble = [
+  const warnings = [
     stuck.length > 0 && panel("Nothing is taking these", stuck),
     late.length > 0 && panel("Late", late.map(lateItem), more("late", "All late jobs")),
   ];
@@ -69,7 +69,7 @@ export async function overviewPage(visit: Visit): Promise<Page> {
       html`<div class="tiles" id="tiles">${TILES.map((figure) => tile(stats, figure, queue))}</div>`,
       failures.length > 0 && panel("Failing", failures.slice(0, SHOWN).map(failureItem), allFailures),
       charts(recent),
-      trouble.some(Boolean) && html`<div class="split" id="trouble">${trouble}</div>`,
+      warnings.some(Boolean) && html`<div class="split" id="warnings">${warnings}</div>`,
       panel("Queues", queueTable(visit, stats)),
       sampled,
     ]}`,

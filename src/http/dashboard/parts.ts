@@ -18,7 +18,7 @@ export interface Page {
   title: string;
   body: Html;
   /** Not refreshed by itself. */
-  still?: boolean;
+  noRefresh?: boolean;
 }
 
 const UNITS = [["d", 86_400_000], ["h", 3_600_000], ["min", 60_000], ["s", 1000]] as const;

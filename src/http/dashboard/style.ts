@@ -87,8 +87,8 @@ dl + dl { border-top: 1px solid var(--line) }
 dt { color: var(--dim); font-size: 12px }
 .filter { display: grid; grid-template-columns: repeat(auto-fit, minmax(130px, 1fr)); gap: 10px; align-items: end; padding: 14px 18px }
 .filter p { grid-column: 1 / -1; overflow-wrap: anywhere }
-.door { min-height: 90vh; place-content: center; grid-template-columns: minmax(0, 360px) }
-.door form { display: grid; gap: 16px; padding: 28px }
+.sign-in { min-height: 90vh; place-content: center; grid-template-columns: minmax(0, 360px) }
+.sign-in form { display: grid; gap: 16px; padding: 28px }
 
 table { width: 100%; border-collapse: collapse }
 th { color: var(--dim); font-size: 12px; font-weight: 550; text-align: left }

@@ -11,17 +11,17 @@ export interface HealthReport {
   loops: Health[];
 }
 
-const PING_TIMEOUT = 3000;
+const PING_TIMEOUT_MS = 3000;
 /** Anyone may ask, so the database's answer is reused for this long. */
-const FRESH = 1000;
+const CACHE_MS = 1000;
 
-/** A running loop speaks for the database. Without one, the database is asked. */
+/** While a worker or a drain runs, its latest statements tell whether the database answers. Otherwise it is pinged. */
 export function healthCheck({ loops: running, store }: Engine): () => Promise<HealthReport> {
   let last = { at: -Infinity, error: null as string | null };
   const databaseError = async (): Promise<string | null> => {
-    if (Math.abs(Date.now() - last.at) < FRESH) return last.error;
-    const silent = (): Error => new Error(`The database did not answer within ${PING_TIMEOUT / 1000} s.`);
-    const error = await within(PING_TIMEOUT, ping(store), silent).then(() => null, messageOf);
+    if (Math.abs(Date.now() - last.at) < CACHE_MS) return last.error;
+    const timeoutError = (): Error => new Error(`The database did not answer within ${PING_TIMEOUT_MS / 1000} s.`);
+    const error = await within(PING_TIMEOUT_MS, ping(store), timeoutError).then(() => null, messageOf);
     last = { at: Date.now(), error };
     return error;
   };
