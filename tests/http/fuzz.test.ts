@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import fc from "fast-check";
 import * as v from "valibot";
 import { MAX_HTTP_JOBS } from "../../src/http/routes/enqueue.ts";
-import { JOB_OPTIONS, JOB_QUERY } from "../../src/http/openapi/shapes.ts";
+import { JOB_QUERY, OPTION_SCHEMAS } from "../../src/http/openapi/shapes.ts";
 import { MAX_HTTP_BODY, MAX_NAME, MAX_NESTING, MAX_PAYLOAD } from "../../src/base/limits.ts";
 import { dbTest } from "../support/harness.ts";
 import { client, SECRET } from "../support/http.ts";
@@ -32,7 +32,7 @@ const tag = fc.record({
   value: fc.oneof(edge, fc.jsonValue({ maxDepth: 2 })),
 });
 const value = fc.oneof(edge, tag, fc.jsonValue({ maxDepth: 3, stringUnit: "binary" }));
-const field = fc.constantFrom(...Object.keys(JOB_OPTIONS), "tx", "__proto__", "constructor");
+const field = fc.constantFrom(...Object.keys(OPTION_SCHEMAS), "tx", "__proto__", "constructor");
 const job = fc.tuple(value, fc.array(fc.tuple(field, edge), { maxLength: 2 }))
   .map(([input, options]) => JSON.stringify(Object.fromEntries([["input", input], ...options])));
 const damaged = fc.tuple(job, fc.nat(), fc.string({ maxLength: 2 }))
