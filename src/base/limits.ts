@@ -23,3 +23,5 @@ export const MAX_DURATION = 36_525 * 86_400_000;
 export const MAX_SENT_BYTES = 65_536;
 /** Values that can be sent to one job in its whole life. */
 export const MAX_SENT_VALUES = 10_000;
+/** Their size together, as stored. A run reads them all. */
+export const MAX_SENT_TOTAL_BYTES = 16 * 1024 * 1024;

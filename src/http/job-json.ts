@@ -27,6 +27,7 @@ export function jobJson({ codec }: Engine, job: JobInfo): Record<string, unknown
     payload: stored(job.payload),
     result: stored(job.result),
     progress: stored(job.progress),
+    timeline: job.timeline.map((entry) => ({ ...entry, value: stored(entry.value) })),
     steps: job.steps.map((step) => step.kind === "step" ? { ...step, value: stored(step.value) } : step),
   };
 }

@@ -2,30 +2,68 @@ import { delay } from "../platform/timers.ts";
 import { changeJob, findJob } from "../store/queries/jobs.ts";
 import { isJobId, type JobRow } from "../store/rows.ts";
 import { DueqError, hasCode } from "../base/errors.ts";
-import { checkOptions, signal } from "../base/rules.ts";
+import { checkOptions, object, signal } from "../base/rules.ts";
 import { describeValue } from "../base/text.ts";
 import { type Duration, duration } from "../base/time.ts";
 import { Envelope } from "../sealing/envelope.ts";
 import type { Core } from "./core.ts";
+import { withoutSlot } from "./current-run.ts";
 import { type JobInfo, jobInfo } from "./info.ts";
+import { send } from "./send.ts";
 
+/** The handle of a stored job. It holds only the id, so any process can make one with `dueq.job(id)`. */
 export interface Job<R = unknown> {
   /** Opaque. */
   readonly id: string;
   /** True when `unique_key` matched a job that was already there. */
   readonly duplicate: boolean;
-  /** Null once the job has been deleted. */
+  /**
+   * Reads the job. Null once it has been deleted.
+   * @example
+   * ```ts
+   * console.log((await dueq.job("7").info())?.state);
+   * ```
+   */
   info(): Promise<JobInfo | null>;
-  /** Waits for the job to end. Rejects if it fails, is cancelled or is gone. */
+  /**
+   * Waits for the job to end, by polling. Rejects if it fails, is cancelled or is gone. By default it waits for ever.
+   * @example
+   * ```ts
+   * const total = await dueq.job<number>("7").result({ timeout: "30s" });
+   * ```
+   */
   result(options?: { timeout?: Duration; signal?: AbortSignal }): Promise<R>;
-  /** False when the job had already ended. A running handler's signal fires, in whichever process it runs. */
-  cancel(): Promise<boolean>;
-  /** Starts a failed or cancelled job afresh, or a scheduled one now. False for any other. */
+  /**
+   * Cancels the job and its unfinished children. False when it had already ended. A running handler's signal fires, in
+   * whichever process it runs. With `tx`, all that happens when the transaction commits.
+   * @example
+   * ```ts
+   * await dueq.transaction((tx) => dueq.job("7").cancel({ tx }));
+   * ```
+   */
+  cancel(options?: { tx?: object }): Promise<boolean>;
+  /**
+   * Starts a failed or cancelled job afresh, or a scheduled one now. False for any other. Stored steps stay, and a
+   * suspended job is only replayed: its wait is not cut short.
+   * @example
+   * ```ts
+   * await dueq.job("7").retry();
+   * ```
+   */
   retry(): Promise<boolean>;
+  /**
+   * Sends a value for the job's `receive` on `topic`. It is kept until one takes it. False if the job has ended or is
+   * gone. A repeated `unique_key` delivers nothing more. A value takes at most 64 KiB, and a job 10,000 of them.
+   * @example
+   * ```ts
+   * await dueq.job("7").send("approval", { by: "ada" }, { unique_key: "click 1" });
+   * ```
+   */
+  send(topic: string, value?: unknown, options?: { tx?: object; unique_key?: string }): Promise<boolean>;
 }
 
-const FIRST_POLL = 5;
-const SLOWEST_POLL = 500;
+const FIRST_POLL_MS = 5;
+const SLOWEST_POLL_MS = 500;
 
 export class JobHandle<R> implements Job<R> {
   readonly #core: Core;
@@ -45,9 +83,13 @@ export class JobHandle<R> implements Job<R> {
 
   async result(options?: unknown): Promise<R> {
     const { timeout = Infinity, signal: abort } = checkOptions("result", options, { timeout: duration, signal });
+    return await withoutSlot(() => this.#poll(timeout, abort));
+  }
+
+  async #poll(timeout: number, abort: AbortSignal | undefined): Promise<R> {
     const deadline = performance.now() + timeout;
     let row: JobRow | null | undefined;
-    for (let pause = FIRST_POLL;; pause = Math.min(pause * 1.5, SLOWEST_POLL)) {
+    for (let pause = FIRST_POLL_MS;; pause = Math.min(pause * 1.5, SLOWEST_POLL_MS)) {
       abort?.throwIfAborted();
       // Once the job has been seen, an outage only prolongs the wait.
       row = await this.#row().catch((error) =>
@@ -66,8 +108,13 @@ export class JobHandle<R> implements Job<R> {
     }
   }
 
-  async cancel(): Promise<boolean> {
-    const cancelled = isJobId(this.id) && await changeJob(this.#core.store, "cancel", this.id);
+  send(topic: string, value?: unknown, options?: unknown): Promise<boolean> {
+    return send(this.#core, this.id, topic, value, options);
+  }
+
+  async cancel(options?: unknown): Promise<boolean> {
+    const { tx } = checkOptions("cancel", options, { tx: object });
+    const cancelled = isJobId(this.id) && await changeJob(this.#core.store, "cancel", this.id, tx);
     if (cancelled) this.#core.signals.emit("stop", this.id);
     return cancelled;
   }
@@ -85,7 +132,7 @@ export class JobHandle<R> implements Job<R> {
   async #outcome(row: JobRow): Promise<R> {
     if (row.state === "cancelled") throw new DueqError("job_cancelled", `Job ${this.id} was cancelled.`);
     if (row.state === "failed") {
-      const cause = (await jobInfo(this.#core, row)).errors.at(-1);
+      const cause = (await jobInfo(this.#core, { ...row, steps: null })).errors.at(-1);
       throw new DueqError("job_failed", `Job ${this.id} failed: ${cause?.message}`, { cause });
     }
     if (!("result" in row)) return undefined as R;

@@ -1,58 +1,78 @@
-import type { JobRow, State, StoredError } from "../store/rows.ts";
 import type { Failure } from "../base/failure.ts";
 import { isRecord } from "../base/rules.ts";
+import { dateOf } from "../base/stored-time.ts";
 import { type Seal, sealOf } from "../sealing/crypto.ts";
 import { Envelope, type Part } from "../sealing/envelope.ts";
+import { readEndedChildren, readEntries } from "../store/queries/entries.ts";
+import type { JobRow, State, StoredError } from "../store/rows.ts";
 import type { Core } from "./core.ts";
+import { describeSteps, type StepInfo, type TimelineEntry } from "./timeline.ts";
 
+/** A job or a plain message as it was when it was read. Times are on the database's clock. */
 export interface JobInfo {
+  /** Opaque. `dueq.job(id)` gives its handle. */
   id: string;
+  /** The name of its queue. */
   queue: string;
   /** Null for a plain message. */
   task: string | null;
+  /** That of a plain message. */
   topic: string | null;
+  /** A job that waits for a retry, a sleep, a child or a sent value is "scheduled". */
   state: State;
   /** Undefined when it is encrypted and this process lacks the key; likewise result, progress and steps' values. */
   payload: unknown;
+  /** Higher runs first. */
   priority: number;
   /** Runs begun, not counting those that were handed back or suspended. */
   attempt: number;
+  /** How often its lease has been lost. */
   stalls: number;
+  /** When it was stored. */
   enqueued_at: Date;
+  /** It does not run before this. A retry, a snooze and a sleep move it. */
   schedule_at: Date | null;
+  /** Within a priority, earlier runs first. */
   expected_at: Date | null;
   /** When the latest run was claimed. */
   started_at: Date | null;
+  /** When it completed, failed for good or was cancelled. */
   finished_at: Date | null;
+  /** What its handler returned, once it has completed. */
   result: unknown;
+  /** What its handler last gave to `progress`. */
   progress: unknown;
-  /** The latest 20, oldest first. */
-  errors: ({ attempt: number; at: Date } & Failure)[];
+  /** The latest 20, oldest first. `worker` is the id of the worker that made the attempt. */
+  errors: ({ attempt: number; at: Date; worker?: string } & Failure)[];
+  /** The tenant or entity that its task's limits apply to. Null for a sealed job, which stores only a digest. */
   key: string | null;
+  /** Null for a sealed job, which stores only a digest. */
+  unique_key: string | null;
+  /** How its content is sealed, if it is. */
   sealed: Seal | null;
+  /** The job whose `call` made it. */
   parent_id: string | null;
+  /** The database role that enqueued it. Null for a job of 0.1.0. */
+  enqueued_by: string | null;
+  /** The id of the worker that made the latest attempt. */
+  worker: string | null;
+  /** The tick that a schedule made it for. */
+  tick: Date | null;
+  /** Its finished steps, its sleeps and its children. */
   steps: StepInfo[];
+  /** Every step, sleep, call, start and receive, with its duration and failures. Those "waiting" are what it waits for now. */
+  timeline: TimelineEntry[];
+  /** Whether it is "scheduled" because its handler waits for a sleep, a child, a sent value or a step's retry. */
+  suspended: boolean;
 }
-
-export type StepInfo =
-  | { kind: "step"; name: string; value: unknown }
-  | { kind: "sleep"; name: string; until: Date }
-  | { kind: "call"; name: string; id: string }
-  | { kind: "encrypted" };
-
-/** An entry of the `steps` column, once opened. */
-export type StoredStep =
-  | { step: string; value: unknown }
-  | { sleep: string; until: string }
-  | { calls: [name: string, id: number][] };
 
 const HIDDEN: Failure = { name: "Error", message: "The error is encrypted." };
 
 /**
- * Never throws: what cannot be opened is left out, and what cannot be decoded is given as it is stored.
+ * What cannot be opened is left out, and what cannot be decoded is given as it is stored.
  * Without `decrypt`, encrypted content stays hidden although the key may be at hand.
  */
-export async function jobInfo({ codec, keyring }: Core, row: JobRow, decrypt = true): Promise<JobInfo> {
+export async function jobInfo({ codec, keyring, store }: Core, row: JobRow, decrypt = true): Promise<JobInfo> {
   const envelope = decrypt || !row.key_id ? await Envelope.of(keyring, row).catch(() => undefined) : undefined;
   const open = async (stored: unknown, part: Part): Promise<unknown> => {
     if (envelope) return await envelope.open(stored, part).catch(() => undefined);
@@ -68,9 +88,17 @@ export async function jobInfo({ codec, keyring }: Core, row: JobRow, decrypt = t
   const error = async (stored: StoredError): Promise<JobInfo["errors"][number]> => ({
     ...("sealed" in stored ? await open(stored.sealed, "error") as Failure ?? HIDDEN : stored),
     attempt: stored.attempt,
-    at: new Date(stored.at),
+    at: dateOf(stored.at),
+    ...(stored.worker && { worker: stored.worker }),
   });
-  const steps = await Promise.all(listOf(row.steps).map((stored, position) => open(stored, `step ${position}`)));
+  const entries = row.steps ? await readEntries(store, row) : [];
+  const { steps, timeline } = await describeSteps(row, entries, open, decode);
+  // A parent stores a child's outcome only when it resumes, which a wide join does once.
+  const openCalls = timeline.filter(({ kind, state }) => kind === "call" && state === "waiting");
+  const ended = openCalls.length > 0 ? await readEndedChildren(store, row.id) : {};
+  for (const call of openCalls) {
+    if (ended[call.id!]) call.state = ended[call.id!] === "completed" ? "completed" : "failed";
+  }
   return {
     id: `${row.id}`,
     queue: row.queue,
@@ -81,7 +109,7 @@ export async function jobInfo({ codec, keyring }: Core, row: JobRow, decrypt = t
     priority: row.priority,
     attempt: row.attempt,
     stalls: row.stalls,
-    enqueued_at: new Date(row.enqueued_at),
+    enqueued_at: dateOf(row.enqueued_at),
     schedule_at: dateOf(row.schedule_at),
     expected_at: dateOf(row.expected_at),
     started_at: dateOf(row.started_at),
@@ -93,27 +121,24 @@ export async function jobInfo({ codec, keyring }: Core, row: JobRow, decrypt = t
     key: !row.key_id && row.key || null,
     sealed: row.key_id ? sealOf(row.payload) ?? "encrypt" : null,
     parent_id: row.parent_id === null ? null : `${row.parent_id}`,
-    steps: steps.flatMap((step) => isRecord(step) ? stepInfo(step as StoredStep, decode) : { kind: "encrypted" }),
+    unique_key: row.key_id ? null : row.unique_key,
+    enqueued_by: row.enqueued_by,
+    worker: row.worker,
+    tick: dateOf(row.tick),
+    steps,
+    timeline,
+    // Format 1 did not mark a job that only sleeps.
+    suspended: row.state === "scheduled" &&
+      (row.waits_for !== null || (!row.waiting && timeline.some(({ state }) => state === "waiting"))),
   };
 }
 
-/** In the session's zone, an early or late instant can have an offset with seconds, a year BC, or one of five digits. */
-export function dateOf(stored: string | null): Date | null {
-  if (stored === null) return null;
-  const [, year, rest, sign, offset, bc] = /^(\d+)(-.+T.+)([+-])([\d:]+)( BC)?$/.exec(stored) ?? [];
-  if (offset === undefined) return new Date(stored);
-  const [hours, minutes = 0, seconds = 0] = offset.split(":").map(Number);
-  const local = Date.parse(`+${`${bc ? 1 - Number(year) : year}`.padStart(6, "0")}${rest}Z`);
-  return new Date(local - Number(`${sign}1000`) * (hours! * 3600 + minutes * 60 + seconds));
+/** For listeners and hooks, which are called even if the job's entries cannot be read just now. Never throws. */
+export function eventInfo(core: Core, row: JobRow): Promise<JobInfo> {
+  return jobInfo(core, row).catch(() => jobInfo(core, { ...row, steps: null }));
 }
 
 /** Whoever can write the table may have stored something else. */
 function listOf<T>(stored: T[] | null): T[] {
   return Array.isArray(stored) ? stored : [];
-}
-
-function stepInfo(step: StoredStep, decode: (json: unknown) => unknown): StepInfo[] {
-  if ("calls" in step) return step.calls.map(([name, id]) => ({ kind: "call", name, id: `${id}` }));
-  if ("sleep" in step) return [{ kind: "sleep", name: step.sleep, until: new Date(step.until) }];
-  return [{ kind: "step", name: step.step, value: decode(step.value) }];
 }

@@ -1,7 +1,7 @@
 import { Envelope } from "../sealing/envelope.ts";
 import { DEFAULT_MAX_STALLS, DEFAULT_TIMEOUT } from "../jobs/options.ts";
 import type { Hold } from "../store/queries/attempts.ts";
-import type { JobRow } from "../store/rows.ts";
+import type { JobRow, Waiting } from "../store/rows.ts";
 import type { ClaimedJob, Extras } from "../store/wire.ts";
 import type { Definition } from "../tasks/definition.ts";
 import { DueqError } from "../base/errors.ts";
@@ -30,7 +30,7 @@ export type Outcome =
   | { kind: "complete"; result: string | undefined }
   | { kind: "fail"; error: string; cause: unknown; final?: true; unstarted?: true }
   | { kind: "stall"; error: string; cause: unknown }
-  | { kind: "postpone"; until: Moment | undefined; children: number[] }
+  | { kind: "postpone"; until: Moment | undefined; children: number[]; waiting?: Waiting }
   | { kind: "release" }
   /** A transactional task has recorded its own completion. */
   | { kind: "committed"; result: string | undefined }
@@ -70,8 +70,6 @@ export class Attempt {
   committing = false;
   /** The handler was called. */
   began = false;
-  /** The handler has settled, so nothing may suspend the job any more. */
-  returned = false;
   readonly #onEnd: (attempt: Attempt) => void;
   #endListeners: (() => void)[] | undefined;
   #controller: AbortController | undefined;
@@ -136,7 +134,7 @@ export class Attempt {
   interrupt(reason: DueqError, outcome: Outcome, deadline: number): void {
     this.deadline = this.interruption ? Math.min(this.deadline, deadline) : deadline;
     this.interruption ??= outcome;
-    this.#abort(reason);
+    this.abort(reason);
   }
 
   /** With a `reason`, the handler is still at work and gets its signal. */
@@ -145,7 +143,7 @@ export class Attempt {
     this.outcome = outcome;
     this.#onEnd(this);
     this.#endListeners?.forEach((resolve) => resolve());
-    if (reason) this.#abort(reason);
+    if (reason) this.abort(reason);
   }
 
   /** Ends the attempt because the database says that the job is no longer this attempt's. */
@@ -157,7 +155,13 @@ export class Attempt {
     );
   }
 
-  #abort(reason: DueqError): void {
+  /** For a handler that goes on from an earlier attempt, and may still have that one's signal. */
+  inheritSignal(earlier: Attempt): void {
+    this.#controller = earlier.#controller;
+  }
+
+  /** Fires the signal. */
+  abort(reason: DueqError): void {
     this.#reason ??= reason;
     this.#controller?.abort(this.#reason);
   }

@@ -10,7 +10,8 @@ import { DueqError, hasCode, isBadInput, isInstance, messageOf, PermanentError, 
 import { validate } from "../base/schema.ts";
 import { type Attempt, LOST, type Outcome, RELEASE, withError } from "./attempt.ts";
 import { JobContext } from "./job-context.ts";
-import { openJournal, persist, type StoredJournal } from "./steps/journal.ts";
+import { openJournal, type StoredJournal } from "./steps/journal.ts";
+import { persist } from "./steps/persist.ts";
 import { operationOf } from "./outcome-buffer.ts";
 import type { LoopContext } from "./loop-context.ts";
 import { traced } from "./traced.ts";
@@ -38,13 +39,21 @@ async function run(loop: LoopContext, attempt: Attempt): Promise<void> {
     started = true;
     if (definition.transactional) return attempt.end(await runInTransaction(loop, attempt, input));
     if (!mayStart(loop, attempt)) return attempt.end(attempt.interruption ?? RELEASE);
-    const result = await withContext(new JobContext(loop, attempt, journal), definition.handler, input);
-    attempt.returned = true;
+    // The call that began a parked run also ends it, below, in whichever attempt it has reached by then.
+    if (journal?.resume()) return;
+    const job = new JobContext(loop, attempt, journal);
+    let result: unknown;
+    try {
+      result = await withContext(job, definition.handler, input);
+    } catch (thrown) {
+      if (job.usesSteps) attempt = await job.finishSteps({ thrown });
+      throw thrown;
+    }
+    if (job.usesSteps) attempt = await job.finishSteps();
     attempt.end(
       interruptionOf(attempt) ?? (result === undefined ? COMPLETE : await completion(loop, attempt, result)),
     );
   } catch (thrown) {
-    attempt.returned = true;
     if (attempt.outcome) return;
     if (!started && hasCode(thrown, "missing_key")) return attempt.end(postponeForMissingKey(loop, attempt, thrown));
     attempt.end(attempt.interruption ?? await failure(attempt, thrown, started));
@@ -56,13 +65,13 @@ async function open(loop: LoopContext, attempt: Attempt): Promise<StoredJournal 
   const { engine } = loop;
   const { id, definition: { queue, task, seal }, extras } = attempt;
   if (extras?.heavy) {
-    attempt.row = await persist(attempt, () => loadHeld(engine.store, attempt.hold));
+    attempt.row = await persist(engine, attempt, () => loadHeld(engine.store, attempt.hold));
     attempt.payload = attempt.row.payload;
   }
   const job = { id, queue, task, key_id: extras?.key_id ?? null, payload: attempt.payload };
   const envelope = await Envelope.of(engine.keyring, job, seal);
   attempt.payload = await envelope.open(attempt.payload, "payload");
-  const journal = attempt.row?.steps ? await openJournal(loop, attempt, envelope, attempt.row.steps) : undefined;
+  const journal = attempt.row?.steps ? await openJournal(loop, attempt, envelope) : undefined;
   // Set last: the error for a broken seal says nothing secret, and should be readable without a key.
   attempt.envelope = envelope;
   return journal;

@@ -1,6 +1,8 @@
 import type { Engine } from "./engine.ts";
 import type { WorkerSettings } from "./options.ts";
 import type { PrefetchEstimator } from "./prefetch-estimator.ts";
+import type { EntryWriter } from "./steps/entry-writer.ts";
+import type { ParkedRuns } from "./steps/parked-runs.ts";
 import type { Reporter } from "./reporter.ts";
 import type { Deadlines } from "./deadlines.ts";
 
@@ -11,6 +13,8 @@ export interface LoopContext {
   readonly deadlines: Deadlines;
   readonly prefetch: PrefetchEstimator;
   readonly reporter: Reporter;
+  readonly entryWriter: EntryWriter;
+  readonly parkedRuns: ParkedRuns;
   /** Makes the loop tick again. */
   readonly wake: () => void;
 }

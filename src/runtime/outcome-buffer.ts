@@ -197,6 +197,7 @@ export function operationOf(attempts: Attempt[], outcome: Outcome, notify: boole
         id,
         until: outcome.until,
         children: arrayOf(outcome.children),
+        waiting: outcome.waiting,
       });
     default: {
       // These give their starts back to the rate limit.

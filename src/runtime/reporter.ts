@@ -1,4 +1,4 @@
-import { jobInfo } from "../jobs/info.ts";
+import { eventInfo } from "../jobs/info.ts";
 import { guard, type JobEvent } from "../jobs/listeners.ts";
 import type { JobRow } from "../store/rows.ts";
 import { isInstance, messageOf } from "../base/errors.ts";
@@ -55,7 +55,7 @@ export class Reporter {
     if (final || kind !== "stall") this.#emit(final ? "failed" : "retried", row);
     if (!final || !definition.on_failure) return;
     const error = isInstance(cause, Error) ? cause : new Error(messageOf(cause), { cause });
-    const hook = async (): Promise<unknown> => definition.on_failure!(await jobInfo(this.#engine, row), error);
+    const hook = async (): Promise<unknown> => definition.on_failure!(await eventInfo(this.#engine, row), error);
     this.#track(guard(this.#engine.logger, `${definition.label}: on_failure`, hook));
   }
 
@@ -68,7 +68,7 @@ export class Reporter {
   #emit(event: JobEvent, row: JobRow): void {
     const { listeners } = this.#engine;
     if (!listeners.wants(event)) return;
-    this.#previous = this.#previous.then(async () => listeners.emit(event, await jobInfo(this.#engine, row)));
+    this.#previous = this.#previous.then(async () => listeners.emit(event, await eventInfo(this.#engine, row)));
     this.#track(this.#previous);
   }
 

@@ -13,6 +13,8 @@ import { type Counts, Reporter } from "./reporter.ts";
 import type { WorkerTasks } from "./worker-tasks.ts";
 import { QueueTracker } from "./queue-tracker.ts";
 import { Slots } from "./slots.ts";
+import { EntryWriter } from "./steps/entry-writer.ts";
+import { ParkedRuns } from "./steps/parked-runs.ts";
 import type { LoopContext } from "./loop-context.ts";
 import { Maintenance } from "./maintenance.ts";
 import type { Deadlines } from "./deadlines.ts";
@@ -53,6 +55,8 @@ export class Runtime {
       settings,
       deadlines,
       prefetch: new PrefetchEstimator(),
+      entryWriter: new EntryWriter(engine.store),
+      parkedRuns: new ParkedRuns(),
       reporter: new Reporter(engine, wake),
       wake,
     };
@@ -93,6 +97,7 @@ export class Runtime {
       }
     } finally {
       this.#alarm.stop();
+      this.#loop.parkedRuns.dropAll();
       for (const attempt of this.#slots.held()) attempt.end(LOST, new DueqError("interrupted", "The loop has ended."));
     }
   }

@@ -1,6 +1,6 @@
 import type { Core } from "../jobs/core.ts";
 import { JobEncoder, type Target } from "../jobs/encoder.ts";
-import { dateOf } from "../jobs/info.ts";
+import { dateOf } from "../base/stored-time.ts";
 import { groupOf } from "../store/queries/enqueue.ts";
 import {
   deleteSchedule,

@@ -5,10 +5,11 @@ import { MAX_NESTING } from "../base/limits.ts";
 import { isRecord } from "../base/rules.ts";
 import { fromBase64, toBase64 } from "../base/text.ts";
 
+/** "encrypt" hides a job's content and proves who made it. "sign" only proves that, and leaves it readable. */
 export type Seal = "encrypt" | "sign";
 
 /** What an envelope is bound to, such as queue, task and field. It opens in no other place. */
-export type Place = readonly (string | null)[];
+export type Binding = readonly (string | null)[];
 
 export interface SealKey {
   /** Derived from the key, and safe to store. */
@@ -53,7 +54,7 @@ export function sealOf(stored: unknown): Seal | undefined {
 }
 
 /** JSON text in, the envelope's JSON text out. */
-export async function seal(json: string, mode: Seal, key: SealKey, place: Place): Promise<string> {
+export async function seal(json: string, mode: Seal, key: SealKey, place: Binding): Promise<string> {
   if (mode === "sign") {
     const mac = new Uint8Array(await crypto.subtle.sign("HMAC", key.mac, signedBytes(JSON.parse(json), place)));
     return `{"${TAG}":"signed","key":"${key.id}","mac":"${toBase64(mac)}","value":${json}}`;
@@ -64,7 +65,7 @@ export async function seal(json: string, mode: Seal, key: SealKey, place: Place)
 }
 
 /** The parsed JSON inside an envelope. Anything but an untouched envelope of this key and place is refused. */
-export async function unseal(stored: unknown, key: SealKey, place: Place): Promise<unknown> {
+export async function unseal(stored: unknown, key: SealKey, place: Binding): Promise<unknown> {
   const mode = sealOf(stored);
   if (!mode) throw new DueqError("broken_seal", "The stored content is not sealed, and this job's content must be.");
   const { key: id, mac, value, nonce, data } = stored as Record<string, unknown>;
@@ -88,12 +89,12 @@ export async function blind(text: string, secret: SealKey, purpose: string): Pro
   return toBase64(new Uint8Array(mac, 0, 24));
 }
 
-function gcm(iv: Uint8Array<ArrayBuffer>, place: Place): AesGcmParams {
+function gcm(iv: Uint8Array<ArrayBuffer>, place: Binding): AesGcmParams {
   if (iv.length !== NONCE_BYTES) throw new RangeError("Wrong nonce length");
   return { name: "AES-GCM", iv, additionalData: utf8(JSON.stringify(place)) };
 }
 
-function signedBytes(value: unknown, place: Place): Uint8Array<ArrayBuffer> {
+function signedBytes(value: unknown, place: Binding): Uint8Array<ArrayBuffer> {
   return utf8(canonical([place, value], 0));
 }
 

@@ -1,10 +1,10 @@
 import type { JobRow, StoredError } from "../store/rows.ts";
 import { describeFailure, type Failure } from "../base/failure.ts";
-import { type Place, type Seal, seal, type SealKey, sealOf, unseal } from "./crypto.ts";
+import { type Binding, type Seal, seal, type SealKey, sealOf, unseal } from "./crypto.ts";
 import type { Keyring } from "./keyring.ts";
 
 /** A part of a job that is sealed by itself. Steps are numbered, so that none can take another's place. */
-export type Part = "payload" | "result" | "progress" | "error" | `step ${number}`;
+export type Part = "payload" | "result" | "progress" | "error" | "sent" | `step ${number}`;
 export type JobName = Pick<JobRow, "id" | "queue" | "task">;
 
 /** Seals and opens the parts of one job, all under one key. For a job that is not sealed it changes nothing. */
@@ -34,12 +34,12 @@ export class Envelope {
 
   /** JSON text in, the JSON text to store out. */
   seal(json: string, part: Part): Promise<string> | string {
-    return this.key ? seal(json, this.mode!, this.key, this.#place(part)) : json;
+    return this.key ? seal(json, this.mode!, this.key, this.#binding(part)) : json;
   }
 
   /** Stored JSON in, the JSON inside it out. */
   open(stored: unknown, part: Part): Promise<unknown> {
-    return this.key ? unseal(stored, this.key, this.#place(part)) : Promise.resolve(stored);
+    return this.key ? unseal(stored, this.key, this.#binding(part)) : Promise.resolve(stored);
   }
 
   /** The JSON text of an entry for `errors`. */
@@ -53,7 +53,7 @@ export class Envelope {
   }
 
   /** A payload is sealed before its job has an id. */
-  #place(part: Part): Place {
+  #binding(part: Part): Binding {
     const { queue, task, id } = this.#job;
     return part === "payload" ? [queue, task, part] : [queue, task, part, `${id}`];
   }

@@ -7,7 +7,7 @@ import { DueqError, hasCode } from "../base/errors.ts";
 import { once } from "../base/once.ts";
 import { blind, generateKey, importKey, keyBytes, seal, type SealKey, unseal } from "./crypto.ts";
 
-const SECRET_PLACE = ["secret"];
+const SECRET_BINDING = ["secret"];
 
 interface OpenedSecret {
   key: SealKey;
@@ -115,7 +115,7 @@ export class Keyring {
       const taken = new Set(stored.filter(({ key_id }) => key_id === key.id).map(({ place }) => place));
       let place = 0;
       while (taken.has(place)) place++;
-      const sealed = await seal(JSON.stringify(text), "encrypt", key, SECRET_PLACE);
+      const sealed = await seal(JSON.stringify(text), "encrypt", key, SECRET_BINDING);
       await offerSecret(this.#store, { key_id: key.id, place, secret_id: (await importSecret(text)).id }, sealed, tx);
     }
   }
@@ -125,7 +125,7 @@ export class Keyring {
     const opened: OpenedSecret[] = [];
     for (const key of (await this.keys()).toReversed()) {
       for (const row of stored.filter(({ key_id }) => key_id === key.id)) {
-        const text = await unseal(row.secret, key, SECRET_PLACE).catch(() => undefined) as string | undefined;
+        const text = await unseal(row.secret, key, SECRET_BINDING).catch(() => undefined) as string | undefined;
         if (text) opened.push({ key, text, secret: await importSecret(text) });
       }
     }

@@ -8,6 +8,7 @@ import {
   moveSchedule,
   type SealedJob,
 } from "../store/queries/sealed.ts";
+import { readEntries } from "../store/queries/entries.ts";
 import { hasCode } from "../base/errors.ts";
 import { callback, checkOptions, signal } from "../base/rules.ts";
 import { type SealKey, sealOf } from "./crypto.ts";
@@ -16,6 +17,7 @@ import { Envelope, type JobName, type Part } from "./envelope.ts";
 import type { Store } from "../store/store.ts";
 import type { Keyring } from "./keyring.ts";
 
+/** The options of `Dueq.reseal`. */
 export interface ResealOptions {
   /** How long to wait for jobs that are running under an older key. Default "30s". */
   wait?: Duration;
@@ -25,6 +27,7 @@ export interface ResealOptions {
   signal?: AbortSignal;
 }
 
+/** How far `Dueq.reseal` has come. Drop an older key only once it is `done`. */
 export interface ResealReport {
   /** Jobs and schedules moved to the newest key. */
   moved: number;
@@ -44,7 +47,7 @@ interface Core {
   readonly keyring: Keyring;
 }
 
-const PAUSE = 250;
+const PAUSE_MS = 250;
 
 /** Safe beside live workers and producers: each job moves whole, and only if nothing has touched it since it was read. */
 export async function reseal(core: Core, options?: ResealOptions): Promise<ResealReport> {
@@ -67,7 +70,7 @@ export async function reseal(core: Core, options?: ResealOptions): Promise<Resea
     if (report.running === 0 || performance.now() >= deadline) {
       return { ...report, done: report.running + report.unreadable === 0 };
     }
-    await delay(PAUSE, abort);
+    await delay(PAUSE_MS, abort);
     if (abort?.aborted) return report;
     moved = report.moved;
   }
@@ -104,7 +107,7 @@ class Pass {
     const queues = new Map<string, Map<SealedJob, Contents>>();
     await Promise.all(jobs.map(async (job) => {
       if (job.running) return void this.report.running++;
-      const contents = await this.#resealed(job);
+      const contents = await this.#resealed({ ...job, entries: job.steps ? await readEntries(store, job) : undefined });
       if (contents) queues.set(job.queue, (queues.get(job.queue) ?? new Map()).set(job, contents));
     }));
     for (const [queue, moves] of queues) {
@@ -141,6 +144,14 @@ async function resealed(job: JobName & Contents, from: SealKey, to: SealKey): Pr
     result: job.result == null ? undefined : await move(job.result, "result"),
     progress: job.progress == null ? undefined : await move(job.progress, "progress"),
     steps: await each(job.steps, (step, position) => move(step, `step ${position}`)),
+    entries: await each(job.entries, async (entry) => {
+      const part: Part = entry.kind === "sent" ? "sent" : `step ${entry.position}`;
+      const moved = Promise.resolve().then(() => move(JSON.parse(entry.content), part)).then((json) =>
+        JSON.stringify(json)
+      );
+      // Any producer may store a sent value. One that does not open is never received, and so stays as it is.
+      return { ...entry, content: await (part === "sent" ? moved.catch(() => entry.content) : moved) };
+    }),
     errors: await each(
       job.errors,
       async (error) =>

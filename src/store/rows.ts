@@ -2,6 +2,7 @@ import type { Failure } from "../base/failure.ts";
 import { asJson } from "./sql/header.ts";
 
 export const STATES = ["scheduled", "ready", "running", "completed", "failed", "cancelled"] as const;
+/** Where a job stands. The last three are final, until someone retries the job. */
 export type State = (typeof STATES)[number];
 
 /** The states that each change applies to. */
@@ -11,7 +12,21 @@ export const CHANGEABLE: Record<"retry" | "cancel", State[]> = {
 };
 
 /** An entry of `errors`. An encrypted job's holds its Failure in `sealed`. */
-export type StoredError = { attempt: number; at: string } & (Failure | { sealed: unknown });
+export type StoredError = { attempt: number; at: string; worker?: string } & (Failure | { sealed: unknown });
+
+/** What a job was last suspended for. The SQL function `postpone` describes the members that it reads. */
+export interface Waiting {
+  /** Of the claim whose run was suspended. */
+  token?: number;
+  sent_count?: number;
+  join?: true;
+  also?: string;
+  ignore?: string;
+  /** Open operations that the job does not wait for: a call as minus its child's id, any other as its position. */
+  abandoned?: number[];
+  /** The suspension was taken back, and the next run waits this many milliseconds before it makes another. */
+  patience?: number;
+}
 
 /** A row of the jobs table as JSON. Its contents are still encoded, and perhaps sealed. */
 export interface JobRow {
@@ -34,6 +49,14 @@ export interface JobRow {
   payload?: unknown;
   result?: unknown;
   progress?: unknown;
+  unique_key: string | null;
+  enqueued_by: string | null;
+  worker: string | null;
+  tick: string | null;
+  /** Set while the job is suspended. */
+  waits_for: string | null;
+  waiting: Waiting | null;
+  /** The entries of format 1. It is an empty list for a job whose entries are all in their own table. */
   steps: unknown[] | null;
   errors: StoredError[] | null;
 }

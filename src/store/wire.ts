@@ -55,7 +55,7 @@ export type Operation =
     | { kind: "renew"; ids: string; lease: number }
     | { kind: "fail"; id: number | string; defaults?: object; final?: true; unstarted?: true; schedule_at?: Moment }
     | { kind: "stall"; id: number; defaults: object }
-    | { kind: "postpone"; id: number; until: Moment | undefined; children: string }
+    | { kind: "postpone"; id: number; until: Moment | undefined; children: string; waiting?: object }
   );
 
 /**

@@ -1,11 +1,9 @@
-import type { Codec } from "../codec/codec.ts";
 import type { Core } from "../jobs/core.ts";
 import { DueqError, prefixError } from "../base/errors.ts";
 import { validate } from "../base/schema.ts";
-import { moment } from "../base/time.ts";
-import { type Context, withContext } from "./context.ts";
+import { withContext } from "./context.ts";
 import type { Definition } from "./definition.ts";
-import { claimName, encodeStep } from "./steps/steps.ts";
+import { inlineContext } from "./steps/inline.ts";
 import type { Task } from "./types.ts";
 
 const definitions = new WeakMap<object, Definition>();
@@ -37,34 +35,5 @@ async function runHere({ codec }: Core, definition: Definition, input: unknown):
   } catch (error) {
     throw prefixError(definition.label, error);
   }
-  return await withContext(inlineContext(codec, definition), definition.handler, output);
-}
-
-/** Steps and children run in place, and sleeps end at once. */
-function inlineContext(codec: Codec, { label }: Definition): Context {
-  const used = new Set<string>();
-  const named = async <T>(kind: string, name: string, action: () => T): Promise<Awaited<T>> => {
-    claimName(used, kind, name);
-    try {
-      return await action();
-    } catch (error) {
-      if (kind === "step") used.delete(name);
-      throw error;
-    }
-  };
-  const unavailable = (what: string): never => {
-    throw new DueqError("unsupported", `${label}: ${what} needs a stored job, and run() has none.`);
-  };
-  return {
-    id: "inline",
-    attempt: 1,
-    signal: new AbortController().signal,
-    tx: { query: () => unavailable("tx") },
-    progress: () => Promise.resolve(),
-    snooze: () => unavailable("snooze"),
-    step: (name, body) =>
-      named("step", name, async () => codec.decode(JSON.parse(encodeStep(codec, name, await body()))) as never),
-    sleep: (name, until) => named("sleep", name, () => void moment(until, "until")),
-    call: (name, task, input) => named("call", name, () => task.run(input)),
-  };
+  return await withContext(inlineContext(codec, definition.label), definition.handler, output);
 }

@@ -11,7 +11,7 @@ import { close, drain } from "../runtime/modes.ts";
 import { RUN_RULES } from "../runtime/options.ts";
 import type { Counts } from "../runtime/reporter.ts";
 import { dropSlack, empty, freezeClock, nextChange, setClock } from "./queries.ts";
-import { instantOf } from "../tasks/steps/steps.ts";
+import { instantOf } from "../tasks/steps/rules.ts";
 import type { Task } from "../tasks/types.ts";
 import { DueqError } from "../base/errors.ts";
 import { checkOptions, refuse } from "../base/rules.ts";

@@ -102,7 +102,8 @@ for (const seal of ["encrypt", "sign"] as const) {
     const edits = fc.sample(fc.tuple(fc.nat(), fc.constantFrom(..."019AZaz+/=e-. ", "")), { seed: 7, numRuns: 120 });
     await task.many(edits.map(() => value));
     await dueq.drain({ concurrency: 40 });
-    const rows = await fixture.sql("select id::text, payload::text, steps::text from dueq.jobs order by jobs.id");
+    const rows = await fixture.sql(`select id::text, payload::text, content as steps
+      from dueq.jobs join dueq.entries on job_id = id and entries.queue = jobs.queue order by jobs.id`);
     const altered = rows.map((row, index) => {
       const [column, [start, character]] = [index % 2 ? "payload" : "steps", edits[index]];
       // The first place from the seeded one on where the edit leaves JSON, which is all that the column takes.
@@ -117,11 +118,13 @@ for (const seal of ["encrypt", "sign"] as const) {
         }
       }
     });
-    await fixture.sql(
-      `update dueq.jobs set payload = it.payload::jsonb, steps = it.steps::jsonb, state = 'ready', wake_at = null
-      from json_to_recordset($1::text::json) as it (id bigint, payload text, steps text) where jobs.id = it.id`,
-      [JSON.stringify(altered)],
-    );
+    const from = "from json_to_recordset($1::text::json) as it (id bigint, payload text, steps text)";
+    for (
+      const update of [
+        `update dueq.jobs set payload = it.payload::jsonb, state = 'ready', wake_at = null ${from} where jobs.id = it.id`,
+        `update dueq.entries set content = it.steps ${from} where job_id = it.id`,
+      ]
+    ) await fixture.sql(update, [JSON.stringify(altered)]);
     resumed = true;
     await dueq.drain({ concurrency: 40 });
     assert.deepEqual(seen, []);
@@ -140,13 +143,14 @@ dbTest("a result or steps copied from another job, and steps in another order, a
   );
   const [first, second] = await task.many([1, 2]);
   await dueq.drain();
-  const [{ result, steps }] = await sql(`select result::text, steps::text from dueq.jobs where id = ${first.id}`);
-  await sql(`update dueq.jobs set result = $1::text::jsonb, steps = $2::text::jsonb where id = ${second.id}`, [
-    result,
-    steps,
-  ]);
+  const [{ result }] = await sql(`select result::text from dueq.jobs where id = ${first.id}`);
+  await sql(`update dueq.jobs set result = $1::text::jsonb where id = ${second.id}`, [result]);
   await assert.rejects(second.result(), refusal("broken_seal"));
-  await sql(`update dueq.jobs set steps = (steps - 0) || (steps - 1) where id = ${first.id}`);
+  for (const { position, content } of await sql(`select * from dueq.entries where job_id = ${first.id}`)) {
+    for (const [job, place] of [[second, position], [first, 1 - position]]) {
+      await sql(`update dueq.entries set content = $1 where job_id = ${job.id} and position = ${place}`, [content]);
+    }
+  }
   await sql("update dueq.jobs set state = 'ready', finished_at = null, wake_at = null");
   assert.equal((await dueq.drain()).failed, 2);
 });

@@ -1,6 +1,7 @@
 import { html } from "hono/html";
 import { searchJobs } from "../../jobs/admin.ts";
-import type { JobInfo, StepInfo } from "../../jobs/info.ts";
+import type { JobInfo } from "../../jobs/info.ts";
+import type { StepInfo } from "../../jobs/timeline.ts";
 import { jobJson, readJob } from "../job-json.ts";
 import { changeButtons, jobTable } from "./jobs.ts";
 import {

@@ -88,6 +88,12 @@ const JOB: Fields<JobInfo> = {
   progress: VALUE,
   errors: list(record({ attempt: COUNT, at: TIME, name: TEXT, message: TEXT, stack: TEXT }, ["stack"])),
   key: orNull(TEXT),
+  unique_key: orNull(TEXT),
+  enqueued_by: orNull(TEXT),
+  worker: orNull(TEXT),
+  tick: orNull(TIME),
+  suspended: FLAG,
+  timeline: list(VALUE),
   sealed: orNull(TEXT),
   parent_id: orNull(TEXT),
   steps: list(

@@ -1,9 +1,11 @@
 // Finding and rewriting what an older key has sealed.
+import { transaction } from "../../db/transactions.ts";
 import { arrayOf, type JobRow } from "../rows.ts";
+import type { EntryRow } from "./entries.ts";
 import type { Store } from "../store.ts";
 
 const CONTENTS = ["payload", "result", "progress", "steps", "errors"] as const;
-export type Contents = Partial<Pick<JobRow, (typeof CONTENTS)[number]>>;
+export type Contents = Partial<Pick<JobRow, (typeof CONTENTS)[number]>> & { entries?: EntryRow[] };
 
 export type SealedJob = Contents & Pick<JobRow, "id" | "queue" | "task"> & {
   key_id: string;
@@ -18,7 +20,9 @@ export interface SealedSchedule {
   version: string;
 }
 
-const VERSION = `hash_array_extended(array[${CONTENTS}], 0)`;
+/** A job gains entries only in a run, which moves `started_at`, or by a send. */
+const VERSION = `hash_array_extended(array[${CONTENTS}], 0) # coalesce(sent_count, 0) #
+  coalesce(hashfloat8(date_part('epoch', started_at - enqueued_at)), 0)`;
 const BYTES = CONTENTS.map((column) => `coalesce(pg_column_size(${column}), 0)`).join(" + ");
 const BATCH = 500;
 const BATCH_BYTES = 4_000_000;
@@ -37,7 +41,7 @@ export async function findSealedJobs(store: Store, key_id: string, after: number
   const jobs = await store.json<SealedJob[]>(
     // Citus drops the column names of a subquery's row, so the members are named here.
     `select coalesce(json_agg(job order by id), '[]') from (
-      select id, json_build_object('running', token is not null, 'version', ${VERSION}::text,
+      select id, json_build_object('running', token is not null, 'version', (${VERSION})::text,
         ${["id", "queue", "task", "key_id", ...CONTENTS].map((column) => `'${column}', ${column}`)}) as job
       from ${store.at}.jobs where id = any ($1::text::bigint[]) and key_id <> $2::text) found`,
     [arrayOf(ids), key_id],
@@ -52,16 +56,39 @@ export async function moveJobs(
   key_id: string,
   moves: Map<SealedJob, Contents>,
 ): Promise<number> {
-  const byId = [...moves].map(([{ id, version }, contents]) => [id, { ...contents, version }]);
+  const byId = [...moves].map(([{ id, version }, { entries: _, ...contents }]) => [id, { ...contents, version }]);
   const move = "$3::text::jsonb -> int8out(id)::text";
   const text = `with moved as (
     update ${store.at}.jobs set key_id = $2::text, ${CONTENTS.map((column) => `${column} = ${move} -> '${column}'`)}
-    where queue = $1::text and token is null and ${VERSION} = (${move} ->> 'version')::bigint and id = any (array(
+    where queue = $1::text and token is null and (${VERSION}) = (${move} ->> 'version')::bigint and id = any (array(
       select id from ${store.at}.jobs where queue = $1::text and id = any ($4::text::bigint[]) for update skip locked))
-    returning 1)
-  select count(*)::text as value from moved`;
+    returning id)
+  select coalesce(json_agg(id), '[]')::text as value from moved`;
   const ids = arrayOf([...moves.keys()].map(({ id }) => id));
-  return Number(await store.statement(text, [queue, key_id, JSON.stringify(Object.fromEntries(byId)), ids]));
+  return await transaction(await store.open(), async (tx) => {
+    const params = [queue, key_id, JSON.stringify(Object.fromEntries(byId)), ids];
+    const moved = new Set<number>(JSON.parse((await store.statement(text, params, tx))!));
+    for (const [{ id }, { entries }] of moves) {
+      if (entries?.length && moved.has(Number(id))) await replaceEntries(store, queue, id, entries, tx);
+    }
+    return moved.size;
+  });
+}
+
+async function replaceEntries(
+  store: Store,
+  queue: string,
+  id: number | string,
+  entries: EntryRow[],
+  tx: object,
+): Promise<void> {
+  const contents = Object.fromEntries(entries.map(({ kind, position, content }) => [`${kind} ${position}`, content]));
+  await store.statement(
+    `update ${store.at}.entries set content = $3::text::jsonb ->> (kind || ' ' || int4out(position)::text)
+    where queue = $1::text and job_id = $2::text::bigint`,
+    [queue, `${id}`, JSON.stringify(contents)],
+    tx,
+  );
 }
 
 export function findSealedSchedules(store: Store, key_id: string): Promise<SealedSchedule[]> {

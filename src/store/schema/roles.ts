@@ -18,7 +18,7 @@ export const GRANTS: Record<RoleKind, Grant[]> = {
   producer: [
     ["select", "table", ["migrations"]],
     ["select, insert", "table", ["secrets"]],
-    ["execute", "function", ["add", "add_plain", "enqueue", "enqueue_many", "put"]],
+    ["execute", "function", ["add", "add_plain", "enqueue", "enqueue_many", "put", "send", "store_sent_value"]],
   ],
   worker: [
     ["select", "table", ["migrations", ...VIEWS]],

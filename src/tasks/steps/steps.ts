@@ -1,213 +1,201 @@
-import { AsyncLocalStorage } from "node:async_hooks";
-import type { Codec } from "../../codec/codec.ts";
+import { callback } from "../../base/rules.ts";
+import { moment } from "../../base/time.ts";
 import type { Core } from "../../jobs/core.ts";
-import { JobEncoder } from "../../jobs/encoder.ts";
-import type { StoredStep } from "../../jobs/info.ts";
-import { JOB_RULES } from "../../jobs/options.ts";
-import { afterTurn, nextTurn } from "../../platform/timers.ts";
-import { activeTrace } from "../../platform/tracing.ts";
-import type { NewJob } from "../../store/queries/enqueue.ts";
-import { DueqError, messageOf } from "../../base/errors.ts";
-import { callback, checkOptions, name as checkName } from "../../base/rules.ts";
-import { describeValue } from "../../base/text.ts";
-import { type Moment, moment } from "../../base/time.ts";
+import { isSettled, type Operation, type OperationKind } from "../../jobs/history.ts";
 import type { Definition } from "../definition.ts";
-import { type Place, Sequence } from "./sequence.ts";
+import { Actions } from "./actions.ts";
+import type { StepBody } from "./body.ts";
+import { Failures } from "./failures.ts";
+import { type Journal, never } from "./journal.ts";
+import type { Request } from "./request.ts";
+import { claimName, receiveSettings, stepError, stepSettings } from "./rules.ts";
+import { Scheduler } from "./scheduler.ts";
+import { WatchedPromise } from "./watched-promise.ts";
 
-/** A step also notes the `openedAt` of its run, and how many milliseconds it took. */
-export type Entry = StoredStep & { at?: number; ms?: number };
-
-export interface Call {
-  name: string;
-  draft: NewJob;
-}
-
-/**
- * What steps need from the attempt that runs them. Its promises never settle once the attempt has ended. Times are
- * milliseconds since 1970 on the database's clock.
- */
-export interface Journal {
-  readonly entries: readonly Entry[];
-  readonly ended: boolean;
-  /** This run knows of the sleeps and children that had ended by then. */
-  readonly openedAt: number;
-  now(): Promise<number>;
-  append(entry: string): Promise<void>;
-  /** Stores the children together with the entry that names them, and gives their ids. */
-  spawn(calls: Call[]): Promise<number[]>;
-  /** Undefined while the child is unfinished. `open` rejects if it did not complete. */
-  outcomeOf(child: number): { at: number; open(): Promise<unknown> } | undefined;
-  /** Whether a step that takes this many milliseconds should be left to the next run. */
-  shouldYield(ms: number): boolean;
-  /** Ends the attempt, to go on at once, at a time, or when children end. */
-  suspend(wait: { until: number | undefined; children: number[] } | "now"): void;
-}
-
-type Stored = { kind: string; value: unknown; place?: Place };
-/** Undefined for what has to wait. */
-type Ending = { place: Place; open(): unknown } | undefined;
-
-/** Sleeps and children rank before the steps of the run that learns of their end. */
-const BEFORE_STEPS = -1;
-
-const insideStep = new AsyncLocalStorage<Steps>();
+/** Checks the arguments of a request, and gives what to do if the history holds nothing of it. */
+type Prepare = (request: Request) => () => Promise<void>;
 
 /**
- * `step`, `sleep` and `call` for one attempt. What has to wait gives a promise that never settles, and the attempt is
- * suspended once nothing else is under way. Nothing is thrown, so a handler's try/catch has nothing to catch.
+ * `step`, `sleep`, `call`, `start` and `receive` for one run of a handler. The rule is that what one run saw, every later
+ * run sees: an outcome is stored before the handler gets it, and a replay gets the stored outcomes in the same order.
+ *
+ * What has to wait gives a promise that stays pending, and the job is suspended. Nothing is thrown for that, so a
+ * handler's try/catch has nothing to catch.
  */
 export class Steps {
-  readonly #core: Core;
   readonly #journal: Journal;
-  readonly #sequence = new Sequence();
-  readonly #stored = new Map<string, Stored>();
-  readonly #used = new Set<string>();
-  readonly #children: number[] = [];
-  #until: number | undefined;
-  #yielding = false;
-  #busy = 0;
-  #longest = 0;
-  #spawning: { calls: Promise<Call>[]; ids: Promise<Map<string, number>> } | undefined;
+  readonly #failures: Failures;
+  readonly #scheduler: Scheduler;
+  readonly #actions: Actions;
+  readonly #usedNames = new Set<string>();
+  /** How many stored failures of each name the handler has been given. */
+  readonly #failedUses = new Map<string, number>();
+  /** What the handler has asked for while its job was suspended, to do if this run is resumed. */
+  #deferred: (() => void)[] = [];
+  /** A failure's confirmation that is on its way. Nothing new may begin before it is stored. */
+  #confirming: Promise<unknown> | undefined;
 
   constructor(core: Core, journal: Journal) {
-    this.#core = core;
     this.#journal = journal;
-    journal.entries.forEach((entry, position) => {
-      this.#longest = Math.max(this.#longest, entry.ms ?? 0);
-      const place = [entry.at!, position] as const;
-      if ("step" in entry) this.#stored.set(entry.step, { kind: "step", value: entry.value, place });
-      else if ("sleep" in entry) this.#stored.set(entry.sleep, { kind: "sleep", value: Date.parse(entry.until) });
-      else for (const [name, id] of entry.calls) this.#stored.set(name, { kind: "call", value: id });
-    });
+    this.#failures = new Failures(core.codec, journal);
+    this.#scheduler = new Scheduler(core, journal, this.#failures, (request) => this.#freeName(request));
+    this.#actions = new Actions(core, journal);
+    journal.onChange = (operation) => this.#changed(operation);
   }
 
-  step(name: string, body: () => unknown): Promise<unknown> {
-    const { codec } = this.#core;
-    return this.#run("step", name, async (stored) => {
-      if (stored) return { place: stored.place!, open: () => codec.decode(stored.value) };
-      callback(body, "The body of a step");
-      this.#yielding ||= this.#journal.shouldYield(this.#longest);
-      if (this.#yielding) return undefined;
-      const began = performance.now();
-      const json = encodeStep(codec, name, await insideStep.run(this, body));
-      const [at, ms] = [this.#journal.openedAt, Math.round(performance.now() - began)];
-      await this.#journal.append(`{"step":${JSON.stringify(name)},"at":${at},"ms":${ms},"value":${json}}`);
-      this.#longest = Math.max(this.#longest, performance.now() - began);
-      // The first run gets what a replay would get.
-      return { place: [at, Number.MAX_SAFE_INTEGER], open: () => codec.decode(JSON.parse(json)) };
+  step(name: string, body: unknown, options: unknown): Promise<unknown> {
+    return this.#request("step", name, (request) => {
+      const settings = stepSettings(name, options);
+      return request.retry = async () => {
+        const checked: StepBody = callback(body, "The body of a step");
+        this.#scheduler.yielding ||= this.#journal.shouldYield(this.#journal.history.longestStepMs);
+        if (!this.#scheduler.yielding) await this.#actions.step(request, checked, settings);
+      };
     });
   }
 
   sleep(name: string, when: unknown): Promise<unknown> {
-    return this.#run("sleep", name, async (stored) => {
-      const now = stored ? this.#journal.openedAt : await this.#journal.now();
-      const until = stored?.value as number ?? instantOf(moment(when, "until"), now);
-      if (!stored) await this.#journal.append(JSON.stringify({ sleep: name, until: new Date(until) }));
-      if (until <= now) return { place: [until, BEFORE_STEPS], open: () => undefined };
-      this.#until = Math.min(this.#until ?? Infinity, until);
-      return undefined;
+    return this.#request("sleep", name, (request) => () => this.#actions.sleep(request, moment(when, "until")));
+  }
+
+  receive(name: string, options: unknown): Promise<unknown> {
+    return this.#request("receive", name, (request) => {
+      const settings = request.receive = receiveSettings(name, options);
+      request.promise.detectsRaces = true;
+      return () => this.#actions.receive(request, settings);
     });
   }
 
   call(name: string, child: Definition, input: unknown, options: unknown): Promise<unknown> {
-    return this.#run("call", name, async (stored) => {
-      const id = stored?.value as number ?? await this.#spawn(name, this.#draft(name, child, input, options));
-      const outcome = stored && this.#journal.outcomeOf(id);
-      if (outcome) return { place: [outcome.at, BEFORE_STEPS], open: outcome.open };
-      this.#children.push(id);
-      return undefined;
-    });
+    return this.#request("call", name, (request) => () => this.#actions.call(request, child, input, options));
   }
 
-  #run(kind: string, name: string, action: (stored: Stored | undefined) => Promise<Ending>): Promise<unknown> {
-    const promise = this.#settle(kind, name, action);
-    // A handler may be suspended before it gets to await this, and an unhandled rejection would end the process.
-    promise.catch(() => {});
-    return promise;
+  start(name: string, task: Definition, input: unknown, options: unknown): Promise<unknown> {
+    return this.#request("start", name, (request) => () => this.#actions.start(request, task, input, options));
   }
 
-  async #settle(kind: string, name: string, action: (stored: Stored | undefined) => Promise<Ending>): Promise<unknown> {
-    if (this.#journal.ended) return never();
-    const stored = this.#claim(kind, name);
-    this.#busy++;
+  /** The handler has returned. Resolves when the jobs that it asked for are stored. A step that lost a race is left. */
+  async returned(): Promise<void> {
+    await this.#end(({ kind }) => kind === "call" || kind === "start");
+  }
+
+  /** The handler has thrown. Resolves when its running steps have ended and are stored. */
+  async threw(error: unknown): Promise<void> {
+    await this.#end(() => true);
+    await this.#failures.forget(error);
+  }
+
+  /** The handler has snoozed. Resolves when its running steps have ended and are stored. */
+  async snoozed(): Promise<void> {
+    await this.#end(() => true);
+  }
+
+  async #end(matters: (request: Request) => boolean): Promise<void> {
+    await new Promise<void>((resolve) => this.#whenActive(resolve));
+    if (!this.#failures.checkBranch()) return never();
+    await this.#scheduler.stop(matters);
+  }
+
+  #request(kind: OperationKind, name: string, prepare: Prepare): Promise<unknown> {
+    const scheduler = this.#scheduler;
+    if (scheduler.stopped) return never();
+    const request = this.#newRequest(kind, name);
     try {
-      const ending = await action(stored);
-      const value = ending && await this.#sequence.add(ending.place, ending.open);
-      return ending && !this.#journal.ended ? value : never();
+      if (this.#actions.insideStep) throw stepError(kind, name, "is inside a step. Move it out, to the handler itself");
+      const action = prepare(request);
+      claimName(this.#usedNames, kind, name);
+      const [stored] = this.#journal.history.named(name);
+      if (stored && stored.kind !== kind) {
+        throw stepError(kind, name, `was stored as a ${stored.kind}. Give it a new name`);
+      }
+      this.#whenActive(() => this.#begin(request, action));
     } catch (error) {
-      // Nothing was stored, so the handler may try the same name again.
-      if (!stored) this.#used.delete(name);
-      return this.#journal.ended ? never() : Promise.reject(error);
-    } finally {
-      if (--this.#busy === 0) afterTurn(this.#suspendIfIdle);
+      request.reject(error);
     }
+    return request.promise;
   }
 
-  #claim(kind: string, name: string): Stored | undefined {
-    if (insideStep.getStore() === this) refuseStep(kind, name, "is inside a step. Move it out, to the handler itself");
-    claimName(this.#used, kind, name);
-    const stored = this.#stored.get(name);
-    if (stored && stored.kind !== kind) refuseStep(kind, name, `was stored as a ${stored.kind}. Give it a new name`);
-    return stored;
+  #newRequest(kind: OperationKind, name: string): Request {
+    const scheduler = this.#scheduler;
+    let settle!: Pick<Request, "resolve" | "reject">;
+    const promise = new WatchedPromise((resolve, reject) => settle = { resolve, reject }, () => {
+      request.subscribedAt = scheduler.moves;
+      if (scheduler.requests.get(name) === request) scheduler.wake();
+    });
+    // A handler may be suspended before it gets to await this, and an unhandled rejection would end the process.
+    promise.ignoreRejection();
+    const use = this.#failedUses.get(name) ?? 0;
+    const lag = scheduler.noteRequest();
+    const request: Request = {
+      kind,
+      name,
+      use,
+      lag,
+      promise,
+      ...settle,
+      operation: undefined,
+      subscribedAt: -1,
+      working: false,
+    };
+    return request;
   }
 
-  async #draft(name: string, definition: Definition, input: unknown, options: unknown): Promise<Call> {
-    // A child belongs to its parent alone, so it never stands in for a job with the same unique key.
-    const target = { ...definition, jobKeys: { ...definition.jobKeys, unique_key: undefined } };
-    const settings = { ...checkOptions(definition.label, options, JOB_RULES), trace: activeTrace() };
-    return { name, draft: await new JobEncoder(this.#core, target, settings).encode(input) };
-  }
-
-  /** Calls made in one turn share one statement, and keep their order however long each takes to validate and seal. */
-  async #spawn(name: string, call: Promise<Call>): Promise<number> {
-    const batch = this.#spawning ??= { calls: [], ids: nextTurn().then(() => this.#spawnBatch()) };
-    batch.calls.push(call);
-    const [, ids] = await Promise.all([call, batch.ids]);
-    return ids.get(name)!;
-  }
-
-  async #spawnBatch(): Promise<Map<string, number>> {
-    const pending = this.#spawning!.calls;
-    this.#spawning = undefined;
-    const calls = (await Promise.allSettled(pending)).flatMap((call) => call.status === "fulfilled" ? call.value : []);
-    const ids = calls.length > 0 ? await this.#journal.spawn(calls) : [];
-    return new Map(calls.map(({ name }, index) => [name, ids[index]!]));
-  }
-
-  readonly #suspendIfIdle = (): void => {
-    if (this.#busy > 0 || this.#journal.ended) return;
-    if (this.#yielding) this.#journal.suspend("now");
-    else if (this.#until !== undefined || this.#children.length > 0) {
-      this.#journal.suspend({ until: this.#until, children: this.#children });
+  #begin(request: Request, action: () => Promise<void>): void {
+    const scheduler = this.#scheduler;
+    const operation = request.operation = this.#operationFor(request);
+    if (!this.#failures.checkBranch(request.name, operation !== undefined)) return;
+    this.#confirm(request.name);
+    scheduler.requests.set(request.name, request);
+    if (operation) scheduler.order.requested(operation);
+    if (operation?.outcome) scheduler.order.add(request);
+    else if (!operation || (operation.until === undefined && operation.topic === undefined && !operation.job)) {
+      const confirming = this.#confirming;
+      if (!scheduler.yielding) scheduler.work(request, confirming ? () => confirming.then(action) : action);
     }
-  };
-}
-
-export function claimName(used: Set<string>, kind: string, name: string): void {
-  checkName(name, `The name of a ${kind}`);
-  if (used.has(name)) refuseStep(kind, name, "repeats a name. Each needs its own; in a loop, add the index");
-  used.add(name);
-}
-
-/** Its error fails the job at once, because another run would repeat the step's effects and end the same way. */
-export function encodeStep(codec: Codec, name: string, value: unknown): string {
-  try {
-    return codec.encode(value, "result");
-  } catch (error) {
-    return refuseStep("step", name, `gave what cannot be stored: ${messageOf(error).replace(/\.$/, "")}`);
+    scheduler.wake();
   }
-}
 
-function refuseStep(kind: string, name: string, cause: string): never {
-  throw new DueqError("invalid_step", `The ${kind} ${describeValue(name)} ${cause}.`);
-}
+  #confirm(next: string): void {
+    const confirming = this.#failures.confirm(next)?.then(() => {
+      if (this.#confirming === confirming) this.#confirming = undefined;
+    });
+    this.#confirming = confirming ?? this.#confirming;
+  }
 
-/** In milliseconds since 1970, as `now` is. */
-export function instantOf(when: Moment, now: number): number {
-  return typeof when === "number" ? now + when : Date.parse(when);
-}
+  /** A use whose failure was forgotten is not done again if a later use of its name has succeeded. */
+  #operationFor({ name, use }: Request): Operation | undefined {
+    const [operation, ...later] = this.#journal.history.named(name).slice(use);
+    return !operation || operation.outcome
+      ? operation
+      : later.find((each) => isSettled(each) && !each.outcome!.error) ?? operation;
+  }
 
-/** A new one each time, so that whatever awaits it can be collected. */
-export function never(): Promise<never> {
-  return new Promise(() => {});
+  /** After a failure, the name may be used again. */
+  #freeName({ name, use, operation }: Request): void {
+    this.#usedNames.delete(name);
+    if (operation?.outcome) this.#failedUses.set(name, use + 1);
+    // A step that the signal cut off runs again in the next run, so this one must not store what it does in its place.
+    else this.#scheduler.yielding ||= this.#journal.interrupted;
+  }
+
+  #changed(operation: Operation | undefined): void {
+    const scheduler = this.#scheduler;
+    const request = operation && scheduler.requests.get(operation.name);
+    if (request && !request.operation?.outcome && this.#operationFor(request) === operation) {
+      request.operation = operation;
+    }
+    if (operation?.outcome) {
+      if (request?.operation === operation) scheduler.order.add(request);
+      else scheduler.order.expect(operation);
+    }
+    if (!this.#journal.active) return scheduler.clearTimers();
+    for (const action of this.#deferred.splice(0)) action();
+    scheduler.wake();
+  }
+
+  #whenActive(action: () => void): void {
+    if (this.#journal.active) return action();
+    this.#deferred.push(action);
+    this.#journal.undoSuspension();
+  }
 }

@@ -14,8 +14,9 @@ alter table @schema@.jobs
   add tick timestamptz,
   -- What a suspended job waits for, as the function postpone describes it. It holds no content.
   add waiting jsonb,
-  -- How many values have been sent to the job.
+  -- How many values have been sent to the job, and their size as stored.
   add sent_count integer,
+  add sent_bytes integer,
   -- The database role that enqueued the job.
   add enqueued_by text,
   -- True when the producer checked the payload against the task's schema.
@@ -48,4 +49,5 @@ alter type @schema@.pick rename attribute sole to only_lane;
 
 export const indexes: Record<string, string> = {
   jobs_by_unique_key: "@schema@.jobs (unique_key) where unique_key is not null",
+  schedules_by_job: "@schema@.schedules (job_id) where next_at = 'infinity'",
 };

@@ -1,0 +1,106 @@
+// Reading and writing a job's entries.
+import { arrayOf, type JobRow } from "../rows.ts";
+import type { Store } from "../store.ts";
+import type { Hold } from "./attempts.ts";
+
+/** A row of the entries table. `content` is JSON, sealed if the job is. */
+export interface EntryRow {
+  kind: "step" | "sent";
+  position: number;
+  /** Milliseconds since 1970. */
+  stored_at: number;
+  child_id: number | null;
+  content: string;
+}
+
+export type ChildRow =
+  & Pick<JobRow, "id" | "queue" | "task" | "state" | "key_id" | "result" | "errors" | "finished_at">
+  & {
+    /** The result is left out, so that the answer for a wide fan-out is never huge. */
+    heavy: boolean;
+  };
+
+/** What has happened to a job since its run last looked. */
+export interface News {
+  now: number;
+  entries: EntryRow[];
+  /** Those of the children asked for that still exist. */
+  children: ChildRow[];
+}
+
+/** An entry to append. `children` and `start` are the JSON of groups of one job. */
+export interface EntryToAppend {
+  position: number;
+  content: string;
+  child_id?: number;
+  children?: string[];
+  start?: string;
+}
+
+/** "locked" asks for another try. A list holds the `child_id` of each entry that was stored. */
+export type Appended = "lost" | "locked" | (number | null)[];
+
+/** What a value must be sealed for. It is the answer to a call without content, or with that of another key. */
+export interface SealOfJob extends Pick<JobRow, "queue" | "task" | "key_id"> {
+  signed: boolean;
+}
+
+/** The entries from these positions on, and the state of these children. */
+export function readNews(
+  store: Store,
+  { queue, id }: Pick<JobRow, "queue" | "id">,
+  from: Record<EntryRow["kind"], number>,
+  children: number[],
+): Promise<News> {
+  return store.json(
+    `${store.at}.read_entries($1::text, $2::text::bigint, $3::text::integer, $4::text::integer, $5::text::bigint[])`,
+    [queue, `${id}`, `${from.step}`, `${from.sent}`, arrayOf(children)],
+  );
+}
+
+export async function readEntries(store: Store, job: Pick<JobRow, "queue" | "id">): Promise<EntryRow[]> {
+  return (await readNews(store, job, { step: 0, sent: 0 }, [])).entries;
+}
+
+/** The children of a job that have ended, by id. */
+export function readEndedChildren(store: Store, parent: number | string): Promise<Record<string, JobRow["state"]>> {
+  return store.json(
+    `select coalesce(json_object_agg(id, state), '{}') from ${store.at}.jobs
+    where parent_id = $1::text::bigint and finished_at is not null`,
+    [`${parent}`],
+  );
+}
+
+/** One job's part of `appendEntries`, as JSON. */
+export function entryWrite(hold: Hold, entries: EntryToAppend[]): string {
+  const rendered = entries.map(({ children, start, ...fields }) => {
+    const spliced = children ? `,"children":[${children}]` : start ? `,"start":${start}` : "";
+    return `${JSON.stringify(fields).slice(0, -1)}${spliced}}`;
+  });
+  return `${JSON.stringify(hold).slice(0, -1)},"entries":[${rendered}]}`;
+}
+
+export function appendEntries(store: Store, writes: string[]): Promise<Appended[]> {
+  return store.json(`${store.at}.append_entries($1::text::jsonb)`, [`[${writes}]`]);
+}
+
+export function storeSentValue(
+  store: Store,
+  id: string,
+  value: { content?: string; unique_key?: string; key_id?: string },
+  tx: object | undefined,
+): Promise<"stored" | "ended" | SealOfJob> {
+  return store.json(
+    `${store.at}.store_sent_value($1::text::bigint, $2::text, $3::text, $4::text)`,
+    [id, value.content ?? null, value.unique_key ?? null, value.key_id ?? null],
+    tx,
+  );
+}
+
+/** False while the suspension has yet to be recorded. */
+export function undoSuspension(store: Store, { queue, id, token }: Hold, patienceMs: number): Promise<boolean> {
+  return store.json(
+    `${store.at}.undo_suspension($1::text, $2::text::bigint, $3::text::bigint, $4::text::integer)`,
+    [queue, `${id}`, `${token}`, `${patienceMs}`],
+  );
+}

@@ -1,0 +1,73 @@
+import { describeValue } from "../../base/text.ts";
+import type { Codec } from "../../codec/codec.ts";
+import type { Operation } from "../../jobs/history.ts";
+import type { Journal } from "./journal.ts";
+import { stepError } from "./rules.ts";
+import { causesOf, restoreError } from "./stored-error.ts";
+
+/**
+ * The failures that a handler has been given in one run. A failure is stored at once, to fix its place in the order, but
+ * later runs meet it only if it is confirmed: when the handler goes on past it. One that ends the run is forgotten again.
+ */
+export class Failures {
+  readonly #codec: Codec;
+  readonly #journal: Journal;
+  readonly #given: { operation: Operation; error: unknown }[] = [];
+  #unconfirmed: Operation[] = [];
+  /** A replayed failure that is not a true copy, until the handler does what it did after the original. */
+  #inexact: Operation | undefined;
+
+  constructor(codec: Codec, journal: Journal) {
+    this.#codec = codec;
+    this.#journal = journal;
+  }
+
+  /** What to throw for an operation that failed. `original` is there if it did so in this run. */
+  give(operation: Operation, original: { error: unknown } | undefined): unknown {
+    const { error: stored, confirmed } = operation.outcome!;
+    const { error, exact } = original ? { ...original, exact: true } : restoreError(this.#codec, stored!);
+    this.#given.push({ operation, error });
+    if (!confirmed) this.#unconfirmed.push(operation);
+    else if (!exact && confirmed.next !== undefined) this.#inexact ??= operation;
+    return error;
+  }
+
+  /** The handler goes on to the operation `next`, or is suspended. Gives the write that must come first, if any. */
+  confirm(next?: string): Promise<unknown> | undefined {
+    if (this.#unconfirmed.length === 0) return undefined;
+    const writes = this.#unconfirmed.map(({ outcome, job }) =>
+      this.#journal.append({ json: JSON.stringify({ confirm: outcome!.position, next }), child_id: job })
+    );
+    this.#unconfirmed = [];
+    return Promise.all(writes);
+  }
+
+  /** `thrown` has ended the run, so the retry does again what failed with it. */
+  forget(thrown: unknown): Promise<unknown> {
+    const causes = causesOf(thrown);
+    // Several steps may have thrown the same text or the same object. Only the last of them has ended the run.
+    const ended = this.#given.toReversed().filter(({ error }) => causes.delete(error));
+    const writes = ended.filter(({ operation }) => !this.#unconfirmed.includes(operation))
+      .map(({ operation: { outcome, job } }) =>
+        this.#journal.append({ json: JSON.stringify({ forget: outcome!.position }), child_id: job && -job })
+      );
+    return Promise.all(writes);
+  }
+
+  /**
+   * The handler asks for an operation that is `stored` or new, or, with no name, has ended. Fails the job, and gives
+   * false, if an inexact copy of an error has led it down another branch than the original did.
+   */
+  checkBranch(name?: string, stored = false): boolean {
+    const operation = this.#inexact;
+    if (!operation) return true;
+    const { error, confirmed } = operation.outcome!;
+    if (name === confirmed!.next) this.#inexact = undefined;
+    if (!this.#inexact || stored) return true;
+    const cause =
+      `failed with a ${describeValue(error!.name)}, and the handler went on to ${describeValue(confirmed!.next)}. ` +
+      "Given a copy of that error, it did not. Tell errors apart by name or code, or register their class in the types option";
+    this.#journal.fail(stepError(operation.kind, operation.name, cause));
+    return false;
+  }
+}

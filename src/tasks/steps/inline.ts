@@ -1,0 +1,75 @@
+import { DueqError } from "../../base/errors.ts";
+import { moment } from "../../base/time.ts";
+import type { Codec } from "../../codec/codec.ts";
+import type { Job } from "../../jobs/handle.ts";
+import type { Context } from "../context.ts";
+import { retryDelay, runBody, type StepBody } from "./body.ts";
+import { claimName, encodeStep, receiveSettings, stepSettings } from "./rules.ts";
+
+/**
+ * The context of `task.run`, which has no database. Steps, children and started jobs run in place, and no time passes:
+ * sleeps and the waits between a step's retries end at once, and a receive times out at once.
+ */
+export function inlineContext(codec: Codec, label: string): Context {
+  const used = new Set<string>();
+  const signal = new AbortController().signal;
+  const named = async <T>(kind: string, name: string, action: () => T): Promise<Awaited<T>> => {
+    claimName(used, kind, name);
+    try {
+      return await action();
+    } catch (error) {
+      used.delete(name);
+      throw error;
+    }
+  };
+  const unavailable = (what: string): never => {
+    throw new DueqError("unsupported", `${label}: ${what} needs a stored job, and run() has none.`);
+  };
+  const step = async (name: string, body: StepBody, options: unknown): Promise<unknown> => {
+    const settings = stepSettings(name, options);
+    for (let retries = 0;; retries++) {
+      try {
+        return codec.decode(
+          JSON.parse(encodeStep(codec, name, await runBody(name, body, settings, retries + 1, { signal }))),
+        );
+      } catch (error) {
+        if (retryDelay(settings, retries, error) === undefined) throw error;
+      }
+    }
+  };
+  return {
+    id: "inline",
+    attempt: 1,
+    tick: null,
+    signal,
+    tx: { query: () => unavailable("tx") },
+    progress: () => Promise.resolve(),
+    snooze: () => unavailable("snooze"),
+    step: (name: string, body: unknown, options?: unknown) =>
+      named("step", name, () => step(name, body as StepBody, options) as never),
+    sleep: (name, until) => named("sleep", name, () => void moment(until, "until")),
+    call: (name, task, input) => named("call", name, () => task.run(input)),
+    start: (name, task, input) => named("start", name, () => finishedJob(task.run(input))),
+    receive: (name, options) =>
+      named(
+        "receive",
+        name,
+        () => receiveSettings(name, options).timeout === undefined ? unavailable("a receive without a timeout") : null,
+      ),
+  };
+}
+
+/** The handle of a job that has run in place. As with a stored one, only `result` tells of its failure. */
+async function finishedJob<R>(result: Promise<R>): Promise<Job<R>> {
+  await result.catch(() => {});
+  const no = (): Promise<boolean> => Promise.resolve(false);
+  return {
+    id: "inline",
+    duplicate: false,
+    info: () => Promise.resolve(null),
+    result: () => result,
+    cancel: no,
+    retry: no,
+    send: no,
+  };
+}
