@@ -1,4 +1,4 @@
-import { AsyncLocalStorage } from "node:async_hooks";
+import { inheritedStorage } from "../platform/async-context.ts";
 import { defaultBudget, findWaitUntil } from "../platform/hosting.ts";
 import type { Engine } from "../runtime/engine.ts";
 import type { DrainReport } from "../runtime/runtime.ts";
@@ -21,7 +21,7 @@ export function drainOnEnqueue(
   let busyUntil = 0;
   let wanted = false;
   let warned = false;
-  const inside = new AsyncLocalStorage<true>();
+  const inside = inheritedStorage<true>();
 
   const drainWhileWanted = async (): Promise<void> => {
     const deadline = Date.now() + Math.min(budget, defaultBudget("enqueue"));
