@@ -1,6 +1,7 @@
 import { commandLine, exit, note, print } from "./terminal.ts";
 import { messageOf } from "../base/errors.ts";
 import { describeValue, suggest } from "../base/text.ts";
+import { VERSION } from "../base/version.ts";
 import { type Command, type Commands, EXIT } from "./command.ts";
 import { COMMON_FLAGS, type CommonOptions } from "./common-flags.ts";
 import { loadEnvFile } from "./env-file.ts";
@@ -8,7 +9,6 @@ import { parseFlags, usageError } from "./flags.ts";
 import { helpFor, overview, usage } from "./help.ts";
 import { type Loader, openProject, type Project, requireSchema } from "./project.ts";
 import { printable, printableLines } from "./text.ts";
-import { VERSION } from "./version.ts";
 
 const USAGE_CODES = /^(invalid_|unknown_task|limit_exceeded|missing_key)/;
 const DATABASE_CODES = /^(no_database|database_|schema_)/;

@@ -5,7 +5,7 @@ import fc from "fast-check";
 import { parseEnv } from "../../src/cli/env-file.ts";
 import { list, number, parseFlags, toggle, word } from "../../src/cli/flags.ts";
 import { printable, table } from "../../src/cli/text.ts";
-import { VERSION } from "../../src/cli/version.ts";
+import { VERSION } from "../../src/base/version.ts";
 import { refusal } from "../support/harness.ts";
 
 const FLAGS = { max_retries: number(""), queue: word("NAME", ""), queues: list("A,B", ""), print0: toggle("", "0") };
