@@ -14,15 +14,17 @@ import { createLogger, type LogSink, logSink } from "./base/logger.ts";
 import { callback, checkOptions, flag, identifier, integer, isRecord, name, refuse } from "./base/rules.ts";
 import { keyBytes } from "./sealing/crypto.ts";
 
+/** Where a Dueq keeps its jobs, and how it stores and reports them. Every option has a default. */
 export interface DueqOptions {
   /**
-   * "postgres://…", "pglite:./dir" or "pglite:memory"; a function reads it from a platform's bindings.
+   * "postgres://…", "pglite:./dir" or "pglite:memory". A function gets the platform's bindings and may be async. It is
+   * asked again for each new connection, so a login can rotate.
    * Default: DATABASE_URL, else the embedded database in ./.dueq.
    */
-  url?: string | ((env: Record<string, unknown>) => string);
-  /** A postgres.js instance that the caller owns. */
+  url?: string | ((env: Record<string, unknown>) => string | Promise<string>);
+  /** A postgres.js instance to use in the place of `url`. The caller owns it, so `close` leaves it open. */
   sql?: object;
-  /** Default "dueq". */
+  /** The PostgreSQL schema that holds dueq's tables and functions. Default "dueq". */
   schema?: string;
   /** Installs or upgrades the schema on first use. Default true. */
   migrate?: boolean;

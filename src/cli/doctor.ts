@@ -2,8 +2,16 @@
 import { privileges, schema } from "./doctor-schema.ts";
 import { ok, problem, type Verdict } from "./verdict.ts";
 import { listen } from "../events/channel.ts";
-import { findHolders, findNeglected, type Holder, serverVitals, tableVitals } from "../store/queries/vitals.ts";
+import {
+  findUnclaimed,
+  findVacuumBlockers,
+  idVitals,
+  serverVitals,
+  tableVitals,
+  type VacuumBlocker,
+} from "../store/queries/vitals.ts";
 import { hasCode, messageOf } from "../base/errors.ts";
+import { dateOf } from "../base/stored-time.ts";
 import { describeValue } from "../base/text.ts";
 import type { Engine } from "../runtime/engine.ts";
 
@@ -18,7 +26,7 @@ const OLDEST_SERVER = 14;
 /** Well past the table's own threshold for autovacuum. */
 const MANY_DEAD_ROWS = 100_000;
 
-const CHECKS: Record<string, Check> = { connection, pooler, transactions, schema, privileges, bloat, unclaimed };
+const CHECKS: Record<string, Check> = { connection, pooler, transactions, schema, privileges, ids, bloat, unclaimed };
 /** The checks after these cannot run without them. */
 const FOUNDATIONS = ["connection", "schema"];
 
@@ -58,17 +66,30 @@ async function pooler(engine: Engine): Promise<Verdict> {
 }
 
 async function transactions({ store }: Engine, age: number): Promise<Verdict | Verdict[]> {
-  const holders = await findHolders(store, age);
-  return holders.length > 0 ? holders.map(holding) : ok("No old transaction that this role can see holds vacuum back.");
+  const blockers = await findVacuumBlockers(store, age);
+  return blockers.length > 0
+    ? blockers.map(blocking)
+    : ok("No old transaction that this role can see holds vacuum back.");
 }
 
-function holding({ kind, id, since }: Holder): Verdict {
+function blocking({ kind, id, since }: VacuumBlocker): Verdict {
   const [what, remedy] = {
     session: [`The transaction of process ${id}`, `End it, if need be with: select pg_terminate_backend(${id})`],
     prepared: [`The prepared transaction ${describeValue(id)}`, "End it with COMMIT PREPARED or ROLLBACK PREPARED."],
     slot: [`The replication slot ${describeValue(id)}`, "Let its standby catch up, or drop the slot."],
   }[kind];
-  return problem(`${what} holds vacuum back${since ? `, since ${new Date(since).toISOString()}` : ""}.`, remedy!);
+  return problem(`${what} holds vacuum back${since ? `, since ${dateOf(since).toISOString()}` : ""}.`, remedy!);
+}
+
+async function ids({ store }: Engine): Promise<Verdict> {
+  const vitals = await idVitals(store);
+  if (!vitals) return { status: "note", message: "Only the owner of the schema can check the sequence of ids." };
+  const { highest, behind } = vitals;
+  if (!behind) return ok("The sequence of ids is past every job.");
+  return problem(
+    `The sequence job_ids is behind the job ${highest}, as after logical replication, so ids could be given twice.`,
+    `The first enqueue of a new connection mends it. To do that now, run: select ${store.at}.advance_ids()`,
+  );
 }
 
 async function bloat({ store }: Engine): Promise<Verdict> {
@@ -80,9 +101,9 @@ async function bloat({ store }: Engine): Promise<Verdict> {
 }
 
 async function unclaimed({ store, registry }: Engine, age: number): Promise<Verdict | Verdict[]> {
-  const neglected = await findNeglected(store, age);
-  if (neglected.length === 0) return ok("Nothing that is due has been left waiting.");
-  return neglected.map(({ queue, task, count, paused }) => {
+  const waiting = await findUnclaimed(store, age);
+  if (waiting.length === 0) return ok("Nothing that is due has been left waiting.");
+  return waiting.map(({ queue, task, count, paused }) => {
     const what = task === null ? "plain messages" : `task ${describeValue(task)}`;
     const message = `Queue ${describeValue(queue)}, ${what}: ${count} due for long, and none has started lately.`;
     if (paused) return { status: "note", message, remedy: 'The queue is paused. "dueq resume" lets them start.' };

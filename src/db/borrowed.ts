@@ -1,34 +1,30 @@
+import { Semaphore } from "../base/semaphore.ts";
 import type { Database, Executor, Listener, Tx, Unlisten } from "./database.ts";
-import { type Sql, transactionOn, valueOn } from "./driver.ts";
+import { type Sql, transactionOn } from "./driver.ts";
 import { translate } from "./errors.ts";
+import { Isolation } from "./isolation.ts";
 
-const PLACE = "the caller's PostgreSQL connection";
+const SERVER = "the caller's PostgreSQL connection";
 
 /** A postgres.js instance that the caller owns, and so closes. */
 export class BorrowedDatabase implements Database {
   readonly #sql: Sql;
   readonly #subscriptions = new Set<Unlisten>();
-  readonly #waiting: (() => void)[] = [];
+  readonly #isolation = new Isolation();
   /** Transactions leave one connection free, or lease renewals would wait behind them. */
-  #spare: number;
+  readonly #transactions: Semaphore;
 
   constructor(sql: Sql) {
     this.#sql = sql;
-    this.#spare = Math.max(1, sql.options.max - 1);
+    this.#transactions = new Semaphore(Math.max(1, sql.options.max - 1));
   }
 
   value(text: string, params: (string | null)[], timeout?: number): Promise<string | null> {
-    return valueOn(this.#sql, PLACE, text, params, timeout);
+    return this.#isolation.value(this.#sql, SERVER, text, params, timeout);
   }
 
-  async transaction<T>(body: (tx: Tx & Executor) => Promise<T>): Promise<T> {
-    if (--this.#spare < 0) await new Promise<void>((resolve) => this.#waiting.push(resolve));
-    try {
-      return await transactionOn(this.#sql, PLACE, body);
-    } finally {
-      this.#spare++;
-      this.#waiting.shift()?.();
-    }
+  transaction<T>(body: (tx: Tx & Executor) => Promise<T>): Promise<T> {
+    return this.#transactions.run(() => transactionOn(this.#sql, SERVER, body));
   }
 
   async command(text: string): Promise<void> {
@@ -39,7 +35,7 @@ export class BorrowedDatabase implements Database {
     let connections = 0;
     const { unlisten } = await this.#sql
       .listen(channel, (payload) => listener.notified(payload), () => connections++ > 0 && listener.resumed())
-      .catch((error) => Promise.reject(translate(error, PLACE)));
+      .catch((error) => Promise.reject(translate(error, SERVER)));
     const remove = async (): Promise<void> => {
       if (this.#subscriptions.delete(remove)) await unlisten();
     };

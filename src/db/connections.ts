@@ -1,15 +1,16 @@
 import { hasCode } from "../base/errors.ts";
 import { openSql, type Sql, valueOn } from "./driver.ts";
 import { isReadOnly, sqlState } from "./errors.ts";
-import { rotated, type Target } from "./url.ts";
+import { Isolation } from "./isolation.ts";
+import { currentOf, rotated, type Target } from "./url.ts";
 
 /** Connections idle for this long may have died unseen, as when a serverless instance is frozen. */
-const SUSPECT_AFTER = 1000;
-const PROBE_TIMEOUT = 1000;
+const SUSPECT_AFTER_MS = 1000;
+const PROBE_TIMEOUT_MS = 1000;
 /** Connections that have run this many statements are likely to run enough for preparing them to pay. */
-const PREPARE_AFTER = 20;
+const PREPARE_AFTER_STATEMENTS = 20;
 /** A prepared statement is missing, or is there already: a pooler has moved the session. */
-const MOVED = ["26000", "42P05"];
+const SESSION_MOVED = ["26000", "42P05"];
 
 interface Instance {
   readonly sql: Sql;
@@ -23,6 +24,7 @@ interface Instance {
 /** A postgres.js instance that is replaced whole when its connections can no longer be trusted. */
 export class Connections {
   readonly #options: Record<string, unknown>;
+  readonly #isolation = new Isolation();
   #target: Target;
   #current: Instance | undefined;
   /** On the wall clock, which unlike the monotonic one goes on while an instance is frozen. */
@@ -39,28 +41,35 @@ export class Connections {
     return this.#target;
   }
 
+  /** Whether the connections have been idle for so long that they may have died unseen. */
   get suspect(): boolean {
-    return this.#current?.users === 0 && Date.now() - this.#usedAt > SUSPECT_AFTER;
+    return this.#current?.users === 0 && Date.now() - this.#usedAt > SUSPECT_AFTER_MS;
   }
 
-  value(text: string, params: (string | null)[], timeout: number | undefined, wary: boolean): Promise<string | null> {
+  value(
+    text: string,
+    params: (string | null)[],
+    timeout: number | undefined,
+    checkIdle: boolean,
+  ): Promise<string | null> {
     const { place } = this.#target;
     return this.use((instance) => {
-      if (++instance.statements === PREPARE_AFTER) void detectDirect(instance);
+      if (++instance.statements === PREPARE_AFTER_STATEMENTS) void this.#inspect(instance);
       // A statement without FROM only calls a function, so it has no plan that could go stale.
       const prepare = instance.direct && this.#mayPrepare && !/\bfrom\b/.test(text);
-      const answer = valueOn(instance.sql, place, text, params, timeout, prepare);
+      const answer = this.#isolation.value(instance.sql, place, text, params, timeout, prepare);
       return !prepare ? answer : answer.catch((error) => {
-        if (!MOVED.includes(sqlState(error)!)) throw error;
+        if (!SESSION_MOVED.includes(sqlState(error)!)) throw error;
         this.#mayPrepare = false;
-        return valueOn(instance.sql, place, text, params, timeout);
+        return this.#isolation.value(instance.sql, place, text, params, timeout);
       });
-    }, wary);
+    }, checkIdle);
   }
 
-  /** With `wary`, connections that have been idle are checked first. */
-  async use<T>(action: (instance: Instance) => PromiseLike<T>, wary: boolean): Promise<T> {
-    if (wary && (this.#probe || this.suspect)) await (this.#probe ??= this.#check());
+  /** With `checkIdle`, connections that have been idle are checked first. */
+  async use<T>(action: (instance: Instance) => PromiseLike<T>, checkIdle: boolean): Promise<T> {
+    if (checkIdle && (this.#probe || this.suspect)) await (this.#probe ??= this.#check());
+    if (this.#target.source) await this.#followSource();
     const current = this.#current ??= {
       sql: openSql(this.#target, this.#options),
       users: 0,
@@ -94,18 +103,29 @@ export class Connections {
     await old?.sql.end({ timeout: 1 }).catch(() => {});
   }
 
+  /** A `url` function may name another server by now. Without connections, it is asked before any is opened. */
+  async #followSource(): Promise<void> {
+    if (!this.#current) await this.#target.source!.refresh();
+    const target = currentOf(this.#target);
+    if (target !== this.#target) this.move(target);
+  }
+
+  /** Learns the default isolation level, and whether there is a pooler, which greets with a process id of its own. */
+  async #inspect(instance: Instance): Promise<void> {
+    const text = "select pg_backend_pid(), current_setting('default_transaction_isolation')";
+    const rows = await instance.sql.unsafe(text).values().catch(() => undefined);
+    if (!rows) return;
+    const [pid, level] = rows[0]!;
+    instance.direct = pid === rows.state.pid;
+    if (level !== "read committed") this.#isolation.explicit = true;
+  }
+
   /** A probe speaks for one connection only, so a larger idle pool is simply replaced. */
   async #check(): Promise<void> {
     const probe = ({ sql }: Instance): Promise<unknown> =>
-      valueOn(sql, this.#target.place, "select ''", [], PROBE_TIMEOUT);
+      valueOn(sql, this.#target.place, "select ''", [], PROBE_TIMEOUT_MS);
     if (this.#current!.sql.stats.connections > 1) void this.retire();
     else await this.use(probe, false).catch(() => {});
     queueMicrotask(() => this.#probe = undefined);
   }
-}
-
-/** A pooler greets its clients with a process id of its own invention. */
-async function detectDirect(instance: Instance): Promise<void> {
-  const rows = await instance.sql.unsafe("select pg_backend_pid()").values().catch(() => undefined);
-  instance.direct = rows !== undefined && rows[0]![0] === rows.state.pid;
 }

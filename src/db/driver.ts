@@ -4,7 +4,7 @@ import { within } from "../platform/timers.ts";
 import { DueqError, messageOf } from "../base/errors.ts";
 import { type Executor, STATEMENT_TIMEOUT, type Tx } from "./database.ts";
 import { sqlState, timedOut, translate } from "./errors.ts";
-import { invalid, type Target } from "./url.ts";
+import { currentOf, differOnlyInLogin, invalid, type Target } from "./url.ts";
 
 export type Sql = postgres.Sql;
 type Query<T> = PromiseLike<T> & { cancel(): unknown };
@@ -12,9 +12,33 @@ type Query<T> = PromiseLike<T> & { cancel(): unknown };
 const TEXT = 25;
 const ALREADY_ABORTED = "25P02";
 /** In a transaction, dueq's statements may wait for other transactions, and the commit may run deferred triggers. */
-const PATIENCE = 4 * STATEMENT_TIMEOUT;
+const IN_TRANSACTION_TIMEOUT_MS = 4 * STATEMENT_TIMEOUT;
 
-export function openSql(target: Target, options: Record<string, unknown>): Sql {
+/** Connects on first use. If the target came from a `url` function, each new connection asks that for its login. */
+export function openSql(given: Target, options: Record<string, unknown>): Sql {
+  const target = currentOf(given);
+  const { source } = target;
+  if (!source) return newSql(target, options);
+  // Asked at once, because a server that is gone never gets as far as the login, and the next instance must know.
+  let first: Promise<Target> | undefined = source.take();
+  first.catch(() => {});
+  let loginTarget = target;
+  const user = async (): Promise<string> => {
+    const answer = first ?? source.take();
+    first = undefined;
+    const fresh = await answer;
+    // Another server's login is not sent to this one. The instance's owner sees the move, and opens another.
+    if (differOnlyInLogin(target, fresh)) loginTarget = fresh;
+    const login = newSql(loginTarget, {}).options;
+    // The driver reads the password right after the user. A password function could pair it with another connection's user.
+    Object.assign(sql.options, { pass: login.pass });
+    return login.user as string;
+  };
+  const sql = newSql(target, { ...options, user });
+  return sql;
+}
+
+function newSql(target: Target, options: Record<string, unknown>): Sql {
   try {
     return postgres(target.url, {
       // Named statements and pipelining both break under some transaction poolers. The plans that matter are cached
@@ -37,23 +61,50 @@ export function openSql(target: Target, options: Record<string, unknown>): Sql {
 /** Typed parameters spare the round trip that would ask the server for their types. */
 export async function valueOn(
   sql: Pick<Sql, "typed" | "unsafe">,
-  place: string,
+  server: string,
   text: string,
   params: (string | null)[],
-  timeout: number = STATEMENT_TIMEOUT,
+  timeoutMs: number = STATEMENT_TIMEOUT,
   prepare = false,
 ): Promise<string | null> {
   const typed = params.map((param) => sql.typed(param, TEXT));
   const query = sql.unsafe(text, typed as never[], { prepare }).values();
   try {
-    return (await answerOf(query.transform?.(false) ?? query, place, timeout))[0]?.[0] ?? null;
+    return (await answerOf(query.transform?.(false) ?? query, server, timeoutMs))[0]?.[0] ?? null;
   } catch (error) {
-    throw translate(error, place);
+    throw translate(error, server);
   }
 }
 
-function answerOf<T>(query: Query<T>, place: string, timeout: number): Promise<T> {
-  return within(timeout, query, () => (cancel(query), timedOut(place, timeout)));
+/** The same, in a transaction of its own at READ COMMITTED. It takes no more round trips, except before postgres.js 4. */
+export async function readCommittedValueOn(
+  sql: Sql,
+  server: string,
+  text: string,
+  params: (string | null)[],
+  timeoutMs: number = STATEMENT_TIMEOUT,
+): Promise<string | null> {
+  // SET TRANSACTION would log a warning each time, because a batch has no BEGIN.
+  const setLevel = "set transaction_isolation = 'read committed'";
+  if (!sql.batch) {
+    return await transactionOn(sql, server, (tx) => tx.query(setLevel).then(() => tx.value(text, params)));
+  }
+  const query = sql.unsafe(text, params.map((param) => sql.typed(param, TEXT)) as never[]).values();
+  // The driver's types leave out that a batch takes a query of values, and can be cancelled.
+  const batch = sql.batch([sql.unsafe(setLevel), query.transform(false) as never]) as unknown as Query<string[][][]>;
+  try {
+    const rows = (await answerOf(batch, server, timeoutMs))[1]!;
+    return rows[0]?.[0] ?? null;
+  } catch (error) {
+    throw translate(error, server);
+  }
+}
+
+function answerOf<T>(query: Query<T>, server: string, timeoutMs: number): Promise<T> {
+  return within(timeoutMs, query, () => {
+    cancel(query);
+    return timedOut(server, timeoutMs);
+  });
 }
 
 /** If the server does not answer that either, the driver closes the connection. */
@@ -65,11 +116,11 @@ function cancel(query: Query<unknown>): void {
  * The body's own errors, and those of its queries, reach the caller unchanged. The driver's `begin` is not used: it
  * waits for ever on a hung connection, and fails a body that has rolled back to a savepoint.
  */
-export async function transactionOn<T>(sql: Sql, place: string, body: (tx: Tx & Executor) => Promise<T>): Promise<T> {
-  const refuse = (error: unknown): Promise<never> => Promise.reject(translate(error, place));
+export async function transactionOn<T>(sql: Sql, server: string, body: (tx: Tx & Executor) => Promise<T>): Promise<T> {
+  const refuse = (error: unknown): Promise<never> => Promise.reject(translate(error, server));
   const connection = await sql.reserve().catch(refuse);
-  const control = (text: string, timeout: number): Promise<{ command: string }> =>
-    answerOf(connection.unsafe(text), place, timeout).catch(refuse);
+  const control = (text: string, timeoutMs: number): Promise<{ command: string }> =>
+    answerOf(connection.unsafe(text), server, timeoutMs).catch(refuse);
   const underWay = new Set<Query<unknown>>();
   /** What aborted the transaction, in case the body caught it. */
   let failure: unknown;
@@ -82,7 +133,8 @@ export async function transactionOn<T>(sql: Sql, place: string, body: (tx: Tx & 
     underWay.add(pending);
     return [...await pending.catch(note).finally(() => underWay.delete(pending))] as Row[];
   };
-  const value: Executor["value"] = (text, params) => valueOn(connection, place, text, params, PATIENCE).catch(note);
+  const value: Executor["value"] = (text, params) =>
+    valueOn(connection, server, text, params, IN_TRANSACTION_TIMEOUT_MS).catch(note);
   try {
     await control("begin", STATEMENT_TIMEOUT);
     const result = await body({ query, value }).catch(async (thrown) => {
@@ -91,7 +143,7 @@ export async function transactionOn<T>(sql: Sql, place: string, body: (tx: Tx & 
       await control("rollback", STATEMENT_TIMEOUT).catch(() => {});
       throw thrown;
     });
-    if ((await control("commit", PATIENCE)).command === "COMMIT") return result;
+    if ((await control("commit", IN_TRANSACTION_TIMEOUT_MS)).command === "COMMIT") return result;
     throw failure;
   } finally {
     connection.release();

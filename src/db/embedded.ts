@@ -41,12 +41,12 @@ class EmbeddedDatabase implements Database {
   }
 
   async value(text: string, params: (string | null)[]): Promise<string | null> {
-    await this.#turn();
-    return await valueOn(this.#pglite, text, params).finally(this.#rest);
+    await this.#yieldToEventLoop();
+    return await valueOn(this.#pglite, text, params).finally(this.#stopTimer);
   }
 
   async transaction<T>(body: (tx: Tx & Executor) => Promise<T>): Promise<T> {
-    await this.#turn();
+    await this.#yieldToEventLoop();
     const scope: { pglite: PGlite | undefined } = { pglite: this.#pglite };
     return await this.#pglite.transaction(async (tx) => {
       const result = await inTransaction.run(scope, body, {
@@ -57,18 +57,21 @@ class EmbeddedDatabase implements Database {
       // COMMIT would quietly roll back a transaction whose error the body caught; this throws instead.
       await valueOn(tx, "select ''", []);
       return result;
-    }).finally(this.#rest);
+    }).finally(this.#stopTimer);
   }
 
   async command(text: string): Promise<void> {
-    await this.#turn();
-    await this.#pglite.exec(text).finally(this.#rest);
+    await this.#yieldToEventLoop();
+    await this.#pglite.exec(text).finally(this.#stopTimer);
   }
 
   async listen(channel: string, listener: Listener): Promise<Unlisten> {
     await this.command(`listen ${quoteIdentifier(channel)}`);
     const stop = this.#pglite.onNotification((name, payload) => name === channel && listener.notified(payload));
-    const remove = (): Promise<void> => Promise.resolve(void (this.#subscriptions.delete(remove) && stop()));
+    const remove = (): Promise<void> => {
+      if (this.#subscriptions.delete(remove)) stop();
+      return Promise.resolve();
+    };
     this.#subscriptions.add(remove);
     return remove;
   }
@@ -82,10 +85,10 @@ class EmbeddedDatabase implements Database {
     await this.#close();
   }
 
-  readonly #rest = (): void => stopTimer(this.#pglite);
+  readonly #stopTimer = (): void => stopTimer(this.#pglite);
 
   /** PGlite answers without any I/O, so a busy loop would otherwise starve every timer. */
-  #turn(): Promise<void> {
+  #yieldToEventLoop(): Promise<void> {
     if (inTransaction.getStore()?.pglite !== this.#pglite) return nextTurn();
     const message =
       "The embedded database has one connection, and the open transaction holds it. Pass { tx } to this call.";

@@ -1,4 +1,4 @@
-import { DueqError, messageOf } from "../base/errors.ts";
+import { DueqError, hasCode, messageOf } from "../base/errors.ts";
 
 /** The SQLSTATE of an error from the server, under whichever name its driver uses. */
 export function sqlState(error: unknown): string | undefined {
@@ -7,14 +7,27 @@ export function sqlState(error: unknown): string | undefined {
   return state as string | undefined ?? (cause ? sqlState(cause) : undefined);
 }
 
+/**
+ * States that say nothing of the statement: the connection or the login failed, the server is shutting down or full, or
+ * the outcome is unknown. Hyperdrive reports a lost connection as 58000.
+ */
+const CONNECTION_STATES = /^(08|57P|28|3D|53300|58000|40003)/;
+/** A server that ends a connection with one of these classes has turned down its settings, before any statement. */
+const BAD_SETTINGS = /^(22|42|0A)/;
+
 /** Whether the server refused the statement itself, so that it certainly changed nothing. */
 export function wasRefused(error: unknown): boolean {
-  return !/^(08|57P|28|3D|53300|$)/.test(sqlState(error) ?? "");
+  const state = sqlState(error);
+  if (!state || CONNECTION_STATES.test(state) || hasCode(error, "database_unreachable")) return false;
+  // A pooler that loses the server sends FATAL under a state of its own choice, even if the statement has committed.
+  const { severity, severity_local } = error as Record<string, unknown>;
+  const fatal = [severity, severity_local].some((level) => level === "FATAL" || level === "PANIC");
+  return !fatal || BAD_SETTINGS.test(state);
 }
 
 /** Whether the server takes no writes, as a standby does not. */
 export function isReadOnly(error: unknown): boolean {
-  return sqlState(error) === "25006";
+  return sqlState(error) === "25006" && wasRefused(error);
 }
 
 /** The driver's own messages for these are only the code. */
@@ -26,9 +39,9 @@ const CONNECTION_FAILURES: Record<string, string> = {
 
 /**
  * Turns a driver's error into dueq's. The driver's own object is dropped: it holds the statement's parameters, and so
- * the payloads. `place` names the server, never the password.
+ * the payloads. `server` names the server, never the password.
  */
-export function translate(error: unknown, place: string): DueqError {
+export function translate(error: unknown, server: string): DueqError {
   if (error instanceof DueqError) return error;
   const state = sqlState(error);
   const cause = state ? { code: state } : undefined;
@@ -36,14 +49,18 @@ export function translate(error: unknown, place: string): DueqError {
   const text = CONNECTION_FAILURES[code!] ?? (messageOf(errors?.[0] ?? error) || code || "no answer");
   if (state === "22023") return new DueqError("invalid_option", text, { cause });
   if (state === "0A000") return new DueqError("unsupported", text, { cause });
+  if (state === "23505" && text.includes("jobs_pkey")) {
+    const message = 'A new job\'s id is taken, because the sequence job_ids is behind. "dueq doctor" gives the remedy.';
+    return new DueqError("database_error", message, { cause });
+  }
   if (wasRefused(error)) return new DueqError("database_error", `The database refused: ${text}.`, { cause });
   // Classes 28 and 3D come from a server that answered, and turned down the login or the database's name.
   const verb = /^(28|3D)/.test(state ?? "") ? "log in to" : "reach";
-  return new DueqError("database_unreachable", `Cannot ${verb} ${place}: ${text}.`, { cause });
+  return new DueqError("database_unreachable", `Cannot ${verb} ${server}: ${text}.`, { cause });
 }
 
-export function timedOut(place: string, ms: number): DueqError {
+export function timedOut(server: string, ms: number): DueqError {
   const seconds = ms / 1000;
-  const message = `No answer from ${place} within ${seconds} s: a lock blocks the statement, or the connection hangs.`;
+  const message = `No answer from ${server} within ${seconds} s: a lock blocks the statement, or the connection hangs.`;
   return new DueqError("database_timeout", message);
 }

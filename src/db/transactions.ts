@@ -4,18 +4,18 @@ import type { Database, Executor, Tx } from "./database.ts";
 import { type Sql, valueOn } from "./driver.ts";
 import { sqlState, translate } from "./errors.ts";
 
-const PLACE = "the database of the transaction";
+const SERVER = "the database of the transaction";
 const own = new WeakMap<object, { executor: Executor; open: boolean }>();
 
 /** Runs `body` with a Tx that refuses every use once the transaction has ended, however it ended. */
 export async function transaction<T>(database: Database, body: (tx: Tx) => Promise<T>): Promise<T> {
   const state = { executor: undefined as unknown as Executor, open: true };
-  const guarded = <R>(action: () => Promise<R>): Promise<R> =>
+  const whileOpen = <R>(action: () => Promise<R>): Promise<R> =>
     state.open ? action() : Promise.reject(new DueqError("transaction_ended", "This transaction has ended."));
   try {
     return await database.transaction(async (inner) => {
-      const tx: Tx = { query: (text, params) => guarded(() => inner.query(text, params)) };
-      state.executor = { value: (text, params) => guarded(() => inner.value(text, params)) };
+      const tx: Tx = { query: (text, params) => whileOpen(() => inner.query(text, params)) };
+      state.executor = { value: (text, params) => whileOpen(() => inner.value(text, params)) };
       own.set(tx, state);
       try {
         return await body(tx);
@@ -42,9 +42,10 @@ interface Foreign {
   withoutPlugins?(): Foreign;
   getTransactionStatus?(): string | null;
   session?: { client?: object };
-  [mark: string]: unknown;
+  [member: string]: unknown;
 }
 
+/** Runs dueq's statements in a transaction, whichever library it belongs to. Throws for anything that is none. */
 export function executorOf(tx: object): Executor {
   const known = own.get(tx);
   if (known) return known.executor;
@@ -62,7 +63,7 @@ function foreignRunner(tx: Foreign): (text: string, params: (string | null)[]) =
   if (tx.session?.client) return foreignRunner(tx.session.client as Foreign); // Drizzle
   if (tx.unsafe && tx.typed) {
     inside(tx.savepoint || tx.release || (tx as unknown as Sql).options?.max === 1, "postgres.js");
-    return (text, params) => valueOn(tx as unknown as Sql, PLACE, text, params, Infinity);
+    return (text, params) => valueOn(tx as unknown as Sql, SERVER, text, params, Infinity);
   }
   if (tx.unsafe) {
     inside(tx.savepoint || tx.release, "Bun.SQL");
@@ -96,8 +97,9 @@ function foreignRunner(tx: Foreign): (text: string, params: (string | null)[]) =
 
 /** Knex starts its message with the statement. */
 function scrub(error: unknown): DueqError {
-  if (error instanceof DueqError || !(error instanceof Error)) return translate(error, PLACE);
-  return translate({ code: sqlState(error), message: error.message.replace(/^(select|update) .* - /s, "") }, PLACE);
+  if (error instanceof DueqError || !(error instanceof Error)) return translate(error, SERVER);
+  const message = error.message.replace(/^(select|update) .* - /s, "");
+  return translate({ code: sqlState(error), severity: (error as { severity?: unknown }).severity, message }, SERVER);
 }
 
 function invalidTx(cause: string): never {

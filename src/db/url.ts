@@ -1,11 +1,14 @@
 import { DueqError } from "../base/errors.ts";
 import { describeValue, suggest } from "../base/text.ts";
 
+/** A server to connect to, and the login for it. */
 export interface Target {
   /** The URL, spelled as postgres.js reads it. */
   url: string;
   /** For messages: hosts and database, without credentials. */
   place: string;
+  /** Where the URL came from, if that was a function which may give another next time. */
+  source?: { latest: Target; refresh(): Promise<void>; take(): Promise<Target> };
 }
 
 const SSL_MODES = ["disable", "allow", "prefer", "require", "verify-ca", "verify-full"];
@@ -74,8 +77,24 @@ export function parseUrl(given: string): Target {
 }
 
 /** The same servers, with the first tried last. */
-export function rotated({ url, place }: Target): Target {
-  return { url: url.replace(/(?<=^\w+:\/\/(?:[^/?]*@)?)([^/?@,]*),([^/?@]*)(?=[/?])/, "$2,$1"), place };
+export function rotated(target: Target): Target {
+  return { ...target, url: target.url.replace(/(?<=^\w+:\/\/(?:[^/?]*@)?)([^/?@,]*),([^/?@]*)(?=[/?])/, "$2,$1") };
+}
+
+/** `target` itself, with its order of hosts, unless its source now names other servers or settings. */
+export function currentOf(target: Target): Target {
+  return !target.source || differOnlyInLogin(target, target.source.latest) ? target : target.source.latest;
+}
+
+export function differOnlyInLogin(a: Target, b: Target): boolean {
+  return a === b || (a.place === b.place && settingsOf(a) === settingsOf(b));
+}
+
+function settingsOf({ url }: Target): string {
+  const parameters = new URLSearchParams(url.slice(url.indexOf("?")));
+  parameters.delete("user");
+  parameters.delete("password");
+  return `${parameters}`;
 }
 
 export function invalid(cause: string, hint = ""): never {

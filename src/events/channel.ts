@@ -12,14 +12,34 @@ import { byteLength, describeValue } from "../base/text.ts";
 
 /** Events for whoever listens now. Nothing is stored: for work that must happen, use a task. */
 export interface Channel<T> {
-  /** With `tx`, the event is sent when that transaction commits. */
+  /**
+   * Sends an event of fewer than 8,000 bytes to every subscriber. With `tx`, it is sent when that transaction commits.
+   * @example
+   * ```ts
+   * await dueq.channel<string>("stale").publish("prices");
+   * ```
+   */
   publish(data: T, options?: { tx?: object }): Promise<void>;
-  /** Resolves, once listening, to the function that unsubscribes. `on_gap` runs after a reconnection. */
+  /**
+   * Calls `listener` with each event. `on_gap` runs after a reconnection, because what was sent meanwhile is lost.
+   * It needs a lasting connection, so it rejects behind a transaction pooler.
+   * @returns Once it listens, the function that unsubscribes.
+   * @example
+   * ```ts
+   * const cache = new Map<string, unknown>();
+   * const unsubscribe = await dueq.channel<string>("stale").subscribe((key) => cache.delete(key), {
+   *   on_gap: () => cache.clear(),
+   * });
+   * await unsubscribe();
+   * ```
+   */
   subscribe(listener: (data: T) => unknown, options?: { on_gap?: () => unknown }): Promise<() => Promise<void>>;
 }
 
-const PROBE_TIMEOUT = 3000;
+const PROBE_TIMEOUT_MS = 3000;
+/** The Dueqs on whose connection a notification has been seen to arrive. */
 const proven = new WeakSet<Core>();
+/** How many events each transaction has published. */
 const published = new WeakMap<object, number>();
 
 export function createChannel<T>(core: Core, name: string, options: unknown): Channel<T> {
@@ -68,7 +88,7 @@ export async function listen(core: Core, channel: string, listener: Listener): P
   try {
     stopProbe = await database.listen(probe, { notified, resumed: () => {} });
     await notify(core.store, probe, "");
-    await within(PROBE_TIMEOUT, heard, () => {
+    await within(PROBE_TIMEOUT_MS, heard, () => {
       const message = "Notifications do not arrive on this connection, as happens behind a transaction pooler. " +
         "To subscribe, use the database's direct URL.";
       return new DueqError("unsupported", message);
@@ -84,7 +104,7 @@ export async function listen(core: Core, channel: string, listener: Listener): P
 }
 
 async function payloadOf(core: Core, input: Schema | undefined, data: unknown, tx?: object): Promise<string> {
-  const payload = core.codec.encode(data, "input") + (tx ? distinction(tx) : "");
+  const payload = core.codec.encode(data, "input") + (tx ? distinctSuffix(tx) : "");
   await validate(input, data);
   if (byteLength(payload) < MAX_NOTIFY) return payload;
   const message = `the event takes ${byteLength(payload)} bytes, and NOTIFY carries fewer than ${MAX_NOTIFY}. ` +
@@ -93,7 +113,7 @@ async function payloadOf(core: Core, input: Schema | undefined, data: unknown, t
 }
 
 /** PostgreSQL folds a transaction's equal notifications into one, so all but its first end in a count, as white space. */
-function distinction(tx: object): string {
+function distinctSuffix(tx: object): string {
   const count = published.get(tx) ?? 0;
   published.set(tx, count + 1);
   return count === 0 ? "" : count.toString(2).replaceAll("1", " ").replaceAll("0", "\t");

@@ -1,7 +1,6 @@
 // Listing and changing jobs in bulk.
+import { changeJobs, eraseSubjects } from "../store/queries/changes.ts";
 import {
-  changeJobs,
-  eraseSubjects,
   findIds,
   findJobs,
   type JobSummary,
@@ -11,15 +10,24 @@ import {
   summarize,
 } from "../store/queries/jobs.ts";
 import { CHANGEABLE, isJobId, type State, STATES } from "../store/rows.ts";
-import { type Checked, checkOptions, integer, name, oneOf, refuse, text } from "../base/rules.ts";
+import { DueqError } from "../base/errors.ts";
+import { type Checked, checkOptions, integer, name, oneOf, refuse, type Rules, text } from "../base/rules.ts";
 import { duration } from "../base/time.ts";
 import type { Core } from "./core.ts";
 import { type JobInfo, jobInfo } from "./info.ts";
 
+/**
+ * Which jobs a call is about: those that match every member. `{}` matches every job in every queue, so `cancel` and
+ * `retry` refuse a member that is `undefined`.
+ */
 export interface JobFilter {
+  /** Jobs and messages of this queue. */
   queue?: string;
+  /** Jobs of the task with this name. */
   task?: string;
+  /** Jobs in this state. Default: any for `jobs`, "failed" for `retry`, and the unfinished states for `cancel`. */
   state?: State;
+  /** Jobs with this `key`. A sealed job matches only in a process that has its sealing key. */
   key?: string;
   /** Jobs that were enqueued with this `unique_key`, whether or not they still hold it. */
   unique_key?: string;
@@ -31,6 +39,7 @@ export interface JobFilter {
   failure?: string;
 }
 
+/** Which part of a list of jobs to give. */
 export interface JobPage {
   /** Default 100, at most 10,000. */
   limit?: number;
@@ -74,7 +83,7 @@ export async function searchJobs(
 /** Without a state, retries the failed jobs. */
 export async function retryJobs(core: Core, options: unknown): Promise<number> {
   const rules = { ...FILTER_RULES, state: oneOf(...CHANGEABLE.retry) };
-  const filter = await rowFilter(core, { state: "failed", ...checkOptions("retry", options ?? null, rules) });
+  const filter = await rowFilter(core, { state: "failed", ...checkFilter("retry", options ?? null, rules) });
   const count = await changeJobs(core.store, "retry", filter);
   core.signals.emit("gap", "");
   return count;
@@ -83,14 +92,14 @@ export async function retryJobs(core: Core, options: unknown): Promise<number> {
 /** Without a state, cancels every unfinished job that matches. */
 export async function cancelJobs(core: Core, options: unknown): Promise<number> {
   const rules = { ...FILTER_RULES, state: oneOf(...CHANGEABLE.cancel) };
-  const filter = await rowFilter(core, checkOptions("cancel", options ?? null, rules));
+  const filter = await rowFilter(core, checkFilter("cancel", options ?? null, rules));
   const count = await changeJobs(core.store, "cancel", { ...filter, states: filter.states ?? CHANGEABLE.cancel });
   core.signals.emit("gap", "");
   return count;
 }
 
 export async function prune(core: Core, options: unknown): Promise<number> {
-  const { queue, older_than } = checkOptions("prune", options, { queue: name, older_than: duration });
+  const { queue, older_than } = checkFilter("prune", options, { queue: name, older_than: duration });
   return await pruneJobs(core.store, queue, older_than);
 }
 
@@ -105,6 +114,15 @@ export async function erase(core: Core, options: unknown): Promise<number> {
 export async function pauseQueue(core: Core, queue: string, paused: boolean): Promise<void> {
   await setPaused(core.store, name(queue, "queue"), paused);
   core.signals.emit("ready", queue);
+}
+
+/** For a call that changes jobs. A member that is undefined is refused, since leaving it out would widen the filter. */
+function checkFilter<R extends Rules>(call: string, filter: unknown, rules: R): Checked<R> {
+  const checked = checkOptions(call, filter, rules);
+  const field = Object.keys(filter ?? {}).find((member) => checked[member] === undefined);
+  if (field === undefined) return checked;
+  const message = `${call}: ${field} is undefined. Give it a value, or leave it out if the filter is to do without it.`;
+  throw new DueqError("invalid_option", message, { field });
 }
 
 async function rowFilter(core: Core, checked: Checked<typeof FILTER_RULES>): Promise<RowFilter> {

@@ -109,7 +109,7 @@ export class JobEncoder {
       payload,
       plain: header === this.#header ? this.#plain : undefined,
       jobKeys: jobKeys && JSON.stringify(jobKeys),
-      unique: jobKeys?.unique_key !== undefined,
+      unique: jobKeys?.unique_key && `${this.#target.queue}\0${this.#target.task ?? ""}\0${jobKeys.unique_key}`,
     };
   }
 

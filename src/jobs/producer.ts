@@ -1,6 +1,6 @@
 import { transaction } from "../db/transactions.ts";
 import { inSpan, isTracing } from "../platform/tracing.ts";
-import { insertJobs, type NewJob } from "../store/queries/enqueue.ts";
+import { hasUniqueKeys, insertJobs, type NewJob } from "../store/queries/enqueue.ts";
 import { DueqError } from "../base/errors.ts";
 import { checkOptions, type Rules } from "../base/rules.ts";
 import { chunks } from "./batcher.ts";
@@ -10,7 +10,7 @@ import { type Job, JobHandle } from "./handle.ts";
 import { ENQUEUE_RULES, type EnqueueSettings } from "./options.ts";
 import { spanFor } from "./spans.ts";
 
-/** Drafts that may wait for WebCrypto or an asynchronous schema at once. */
+/** Inputs that may wait for WebCrypto or an asynchronous schema at once. */
 const MAX_PENDING = 256;
 
 /** Enqueues for one target. */
@@ -43,14 +43,14 @@ export class Producer {
     const pending = encoder.encode(input);
     const id =
       await (pending instanceof Promise
-        ? this.#core.batcher.track(pending.then((draft) => this.#insert(draft, tx)))
+        ? this.#core.batcher.track(pending.then((job) => this.#insert(job, tx)))
         : this.#insert(pending, tx));
     this.#core.signals.emit("ready", this.#target.queue);
     return handleOf(this.#core, id);
   }
 
-  #insert(draft: NewJob, tx: object | undefined): Promise<number> {
-    return tx ? insertNewJobs(this.#core, [draft], tx).then(([id]) => id!) : this.#core.batcher.add(draft);
+  #insert(job: NewJob, tx: object | undefined): Promise<number> {
+    return tx ? insertNewJobs(this.#core, [job], tx).then(([id]) => id!) : this.#core.batcher.add(job);
   }
 
   async #many<R>(inputs: Iterable<unknown>, options: unknown, trace?: string): Promise<Job<R>[]> {
@@ -58,20 +58,20 @@ export class Producer {
       throw new DueqError("invalid_input", `${this.#target.label}: the inputs must be a list or another iterable.`);
     }
     const { encoder, tx } = this.#prepare(options, trace);
-    const drafts: NewJob[] = [];
-    let pending: Promise<unknown>[] = [];
+    const newJobs: NewJob[] = [];
+    const pending: Promise<unknown>[] = [];
     for (const input of inputs) {
-      const index = drafts.length;
-      const draft = encoder.encode(input, index);
-      drafts.push(draft as NewJob);
-      if (!(draft instanceof Promise)) continue;
-      pending.push(draft.then((done) => drafts[index] = done));
+      const index = newJobs.length;
+      const job = encoder.encode(input, index);
+      newJobs.push(job as NewJob);
+      if (!(job instanceof Promise)) continue;
+      pending.push(job.then((done) => newJobs[index] = done));
       // A later input may throw before this one is awaited.
       pending.at(-1)!.catch(() => {});
-      if (pending.length === MAX_PENDING) pending = await Promise.all(pending).then(() => []);
+      if (pending.length === MAX_PENDING) await Promise.all(pending.splice(0));
     }
     await Promise.all(pending);
-    const ids = await insertNewJobs(this.#core, drafts, tx);
+    const ids = await insertNewJobs(this.#core, newJobs, tx);
     this.#core.signals.emit("ready", this.#target.queue);
     return ids.map((id) => handleOf(this.#core, id));
   }
@@ -97,17 +97,27 @@ export class Producer {
   }
 }
 
-/** Stores all of the drafts or none. A negative id is that of a duplicate; `handleOf` reads it. */
-export async function insertNewJobs({ store, signals }: Core, drafts: NewJob[], tx?: object): Promise<number[]> {
-  const pieces = [...chunks(drafts, (draft) => draft)];
+/** Stores all of the jobs or none. A negative id is that of a duplicate; `handleOf` reads it. */
+export async function insertNewJobs({ store, signals }: Core, newJobs: NewJob[], tx?: object): Promise<number[]> {
+  const pieces = [...chunks(newJobs, (job) => job)];
   const insert = async (within?: object): Promise<number[]> => {
     const ids: number[][] = [];
     for (const piece of pieces) ids.push(await insertJobs(store, piece, signals.notify, within));
     return ids.flat();
   };
-  return tx || pieces.length <= 1 ? await insert(tx) : await transaction(await store.open(), insert);
+  if (tx || pieces.length <= 1) return await insert(tx);
+  const database = await store.open();
+  if (!hasUniqueKeys(newJobs)) return await transaction(database, insert);
+  return await store.lockWaits.run((lockTimeoutMs) =>
+    transaction(database, async (own) => {
+      // Under a higher default level, a key that another producer takes meanwhile would fail the whole call.
+      await own.query(`set transaction isolation level read committed; set local lock_timeout = ${lockTimeoutMs}`);
+      return await insert(own);
+    })
+  );
 }
 
+/** The handle for an id that `insertNewJobs` or the batcher gave. */
 export function handleOf<R>(core: Core, id: number): Job<R> {
   return new JobHandle(core, `${Math.abs(id)}`, id < 0);
 }

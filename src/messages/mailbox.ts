@@ -4,171 +4,182 @@ import type { Target } from "../jobs/encoder.ts";
 import type { Job } from "../jobs/handle.ts";
 import { ENQUEUE_RULES, type EnqueueOptions } from "../jobs/options.ts";
 import { Producer } from "../jobs/producer.ts";
-import { clearMessages, countDue, hasUnfinished, receive } from "../store/queries/messages.ts";
-import type { Signal } from "../store/signals.ts";
-import { Alarm } from "../base/alarm.ts";
-import { prefixError } from "../base/errors.ts";
-import { type Checked, checkOptions, flag, integer, name, object, signal, text } from "../base/rules.ts";
-import { type Duration, duration } from "../base/time.ts";
-import { announce, Delivery, lease, type Message } from "./message.ts";
+import { clearMessages, countDue, hasUnfinished } from "../store/queries/messages.ts";
+import { integer, name } from "../base/rules.ts";
+import { Consumer } from "./consumer.ts";
+import { Delivery } from "./delivery.ts";
+import type { GetOptions, Message } from "./message.ts";
 
-export interface GetOptions {
-  /** How long to wait for a message; "0s" tries once. Default "1s". */
-  wait?: Duration;
-  /** How long the message stays with this consumer. Default "60s". */
-  lease?: Duration;
-  /** A LIKE pattern. */
-  topic?: string;
-  /** If this transaction rolls back, the message is left as it was. */
-  tx?: object;
-  /** Makes a waiting `get` reject with the signal's reason, and ends an iteration. */
-  signal?: AbortSignal;
-}
-
-const GET_RULES = { wait: duration, lease, topic: text, tx: object, signal };
-type GetSettings = Checked<typeof GET_RULES>;
-
-/** A waiting `get` also looks this often, for where notifications do not arrive. */
-const POLL = 500;
+export type { GetOptions };
 
 /** The plain messages of a queue. */
 export class Mailbox<T> implements AsyncIterable<Message<T>> {
+  /** The queue's name. */
   readonly name: string;
   readonly #core: Core;
   readonly #target: Target;
   readonly #producer: Producer;
-  readonly #missingKeys = new Set<string>();
+  readonly #consumer: Consumer<T>;
 
   constructor(core: Core, target: Target) {
     this.name = target.queue;
     this.#core = core;
     this.#target = target;
     this.#producer = new Producer(core, target, { ...ENQUEUE_RULES, topic: name });
+    this.#consumer = new Consumer(core, target);
   }
 
+  /**
+   * Stores a message. Its `timeout` is the lease of each delivery, unless the consumer gives one.
+   * @returns Its job, once that is committed.
+   * @example
+   * ```ts
+   * await dueq.queue("orders").put({ id: 7 }, { topic: "order.paid", timeout: "5m" });
+   * ```
+   */
   put(data: T, options?: EnqueueOptions & { topic?: string }): Promise<Job> {
     return this.#producer.one(data, options);
   }
 
-  /** All or nothing, in input order. */
+  /**
+   * Stores all of the messages or none, in input order.
+   * @example
+   * ```ts
+   * await dueq.queue<number>("orders").putMany([7, 8, 9]);
+   * ```
+   */
   putMany(data: Iterable<T>, options?: EnqueueOptions & { topic?: string }): Promise<Job[]> {
     return this.#producer.many(data, options);
   }
 
+  /**
+   * Claims the next message, or gives null when `wait` ends. Unless it is acknowledged within its lease, it comes again.
+   * @example
+   * ```ts
+   * const message = await dueq.queue("orders").get({ wait: "10s" });
+   * await message?.ack();
+   * ```
+   */
   async get(options?: GetOptions): Promise<Message<T> | null> {
     return (await this.getMany(1, options))[0] ?? null;
   }
 
-  /** Returns as soon as there is at least one message, and with fewer than `count` once they hold 32 MB. */
+  /**
+   * Claims up to `count` messages, at most 10,000. It returns as soon as there is one, and stops adding at 32 MB.
+   * @example
+   * ```ts
+   * for (const message of await dueq.queue("orders").getMany(100)) await message.ack();
+   * ```
+   */
   async getMany(count: number, options?: GetOptions): Promise<Message<T>[]> {
     integer(1, 10_000)(count, `${this.#target.label}: count`);
-    return await this.#await(count, checkOptions(this.#target.label, options, GET_RULES));
+    return await this.#consumer.get(count, options);
   }
 
   /**
-   * Acknowledges each message when the loop moves on. Leaving the loop by `break` or a throw costs that message a retry.
-   * `until_empty` ends it once nothing is unfinished.
+   * Gives messages one by one, and acknowledges each when the loop moves on. Leaving the loop by `break` or a throw costs
+   * that message a retry. `until_empty` ends it once nothing is unfinished.
+   * @example
+   * ```ts
+   * for await (const message of dueq.queue("orders").messages({ until_empty: true })) console.log(message.data);
+   * ```
    */
-  async *messages(options?: GetOptions & { until_empty?: boolean }): AsyncGenerator<Message<T>, void, undefined> {
-    const { until_empty, ...settings } = checkOptions(this.#target.label, options, { ...GET_RULES, until_empty: flag });
-    while (!settings.signal?.aborted) {
-      let [message] = (await this.#take(1, settings)).messages;
-      if (!message && until_empty && !await hasUnfinished(this.#core.store, this.name, settings.topic)) return;
-      try {
-        message ??= (await this.#await(1, { ...settings, wait: settings.wait || POLL }))[0];
-      } catch (error) {
-        if (!settings.signal?.aborted) throw error;
-      }
-      if (!message) continue;
-      let moved = false;
-      try {
-        yield message;
-        moved = true;
-      } finally {
-        if (moved) await message.ack();
-        else await message.nack("The loop ended before the message was acknowledged.", { schedule_at: "0s" });
-      }
-    }
+  messages(options?: GetOptions & { until_empty?: boolean }): AsyncGenerator<Message<T>, void, undefined> {
+    return this.#consumer.iterate(options);
   }
 
+  /**
+   * The same as `messages()`. The loop never ends by itself.
+   * @example
+   * ```ts
+   * for await (const message of dueq.queue("orders")) console.log(message.data);
+   * ```
+   */
   [Symbol.asyncIterator](): AsyncIterator<Message<T>> {
     return this.messages();
   }
 
-  /** Due and unclaimed. */
+  /**
+   * Completes a message of this queue by its `receipt`, from any process. A `result` for a sealed message needs its key.
+   * @returns False if that delivery is no longer the current one.
+   * @example
+   * ```ts
+   * declare const receipt: string;
+   * await dueq.queue("orders").ack(receipt, { shipped: true });
+   * ```
+   */
+  async ack(receipt: string, result?: unknown): Promise<boolean> {
+    const delivery = await Delivery.ofReceipt(this.#core, this.#target, receipt, result !== undefined);
+    return await delivery?.ack(result) ?? false;
+  }
+
+  /**
+   * Records an error for a message of this queue by its `receipt`, from any process, at the cost of a retry. An `error`
+   * for a sealed message needs its key.
+   * @returns False if that delivery is no longer the current one.
+   * @example
+   * ```ts
+   * declare const receipt: string;
+   * await dueq.queue("orders").nack(receipt, new Error("Out of stock"));
+   * ```
+   */
+  async nack(receipt: string, error?: unknown): Promise<boolean> {
+    const delivery = await Delivery.ofReceipt(this.#core, this.#target, receipt, error !== undefined);
+    return await delivery?.nack(error) ?? false;
+  }
+
+  /**
+   * How many messages are due and unclaimed, including those that come again because their lease has expired.
+   * @example
+   * ```ts
+   * console.log(await dueq.queue("orders").size());
+   * ```
+   */
   size(): Promise<number> {
     return countDue(this.#core.store, this.name);
   }
 
-  /** No message is scheduled, ready or running. */
+  /**
+   * Whether every message has ended: none is scheduled, due, or held by a consumer.
+   * @example
+   * ```ts
+   * if (await dueq.queue("orders").isEmpty()) await dueq.close();
+   * ```
+   */
   async isEmpty(): Promise<boolean> {
     return !await hasUnfinished(this.#core.store, this.name, undefined);
   }
 
-  /** Deletes the unfinished messages, and counts them. Tasks' jobs stay. */
+  /**
+   * Deletes the unfinished messages for good, also those that consumers hold, and counts them. Tasks' jobs stay.
+   * @example
+   * ```ts
+   * await dueq.queue("orders").clear();
+   * ```
+   */
   clear(): Promise<number> {
     return clearMessages(this.#core.store, this.name);
   }
 
-  /** Stops every process from claiming this queue's jobs and messages. What is running goes on. */
+  /**
+   * Stops every process from claiming this queue's jobs and messages, until `resume`. What is running goes on.
+   * @example
+   * ```ts
+   * await dueq.queue("orders").pause();
+   * ```
+   */
   pause(): Promise<void> {
     return pauseQueue(this.#core, this.name, true);
   }
 
+  /**
+   * Lets claims on a paused queue begin again.
+   * @example
+   * ```ts
+   * await dueq.queue("orders").resume();
+   * ```
+   */
   resume(): Promise<void> {
     return pauseQueue(this.#core, this.name, false);
-  }
-
-  async #await(count: number, settings: GetSettings): Promise<Message<T>[]> {
-    const deadline = performance.now() + (settings.wait ?? 1000);
-    const alarm = new Alarm();
-    const hear: Signal = (kind, about) => (kind === "gap" || about === this.name) && alarm.ring();
-    let stop: ((linger: boolean) => Promise<void>) | undefined;
-    settings.signal?.addEventListener("abort", alarm.ring);
-    try {
-      while (true) {
-        settings.signal?.throwIfAborted();
-        const { messages, next } = await this.#take(count, settings);
-        const now = performance.now();
-        if (messages.length > 0 || now >= deadline) return messages;
-        if (stop) await alarm.waitUntil(Math.min(deadline, now + Math.min(next ?? POLL, POLL)));
-        // The look after this one catches a put that commits while the listening begins.
-        else stop = await this.#core.signals.listen(hear);
-      }
-    } finally {
-      settings.signal?.removeEventListener("abort", alarm.ring);
-      alarm.stop();
-      await stop?.(true);
-    }
-  }
-
-  async #take(
-    count: number,
-    { topic, lease = 60_000, tx }: GetSettings,
-  ): Promise<{ messages: Message<T>[]; next: number | null }> {
-    const core = this.#core;
-    if (this.#target.seal) {
-      await core.keyring.newest().catch((error) => Promise.reject(prefixError(this.#target.label, error)));
-    }
-    const request = { queue: this.name, count, topic, lease, keys: await core.keyring.ids() };
-    while (true) {
-      const { messages: rows, stalled, next, missing_key, transaction } = await receive(core.store, request, tx);
-      for (const row of stalled) {
-        await announce(core, "stalled", row);
-        if (row.state === "failed") await announce(core, "failed", row);
-      }
-      if (missing_key && !this.#missingKeys.has(missing_key)) {
-        this.#missingKeys.add(missing_key);
-        core.logger.warn(
-          `${this.#target.label}: messages sealed by the key ${missing_key} wait for a process that has it.`,
-        );
-      }
-      const messages: Message<T>[] = [];
-      for (const row of rows) {
-        const message = await Delivery.open<T>(core, this.#target, row, tx && { tx, id: transaction! });
-        if (message) messages.push(message);
-      }
-      if (messages.length > 0 || rows.length === 0) return { messages, next };
-    }
   }
 }

@@ -1,39 +1,69 @@
 import type { Core } from "../jobs/core.ts";
 import { JobEncoder, type Target } from "../jobs/encoder.ts";
-import { dateOf } from "../base/stored-time.ts";
 import { groupOf } from "../store/queries/enqueue.ts";
 import {
   deleteSchedule,
   type DueSchedule,
   findSchedules,
+  type Move,
   moveSchedules,
   saveSchedule,
   type Timing,
 } from "../store/queries/schedules.ts";
 import { DueqError } from "../base/errors.ts";
 import { anything, checkOptions, name, text } from "../base/rules.ts";
+import { dateOf } from "../base/stored-time.ts";
 import { describeValue } from "../base/text.ts";
 import { type Duration, durationOfAtLeast, moment, type When } from "../base/time.ts";
-import { cronPattern } from "./cron.ts";
-import { CRON_RULES, type CronOptions, moveOf } from "./timing.ts";
+import { awsAdvice, cronPattern, fromAws } from "./cron.ts";
+import { CRON_RULES, type CronOptions, moveOf, NEVER_TICKS } from "./timing.ts";
 
+/** What a schedule runs, a `task` or `sql`, and when: by `cron`, at intervals of `every`, or once `at` a time. */
 export type Schedule =
-  & ({ task: string; queue?: string; input?: unknown } | { sql: string })
-  & ({ cron: string } | { every: Duration; at?: When } | { at: When })
+  & ({
+    /** The name of the task that each tick enqueues. */
+    task: string;
+    /** The task's queue, if this process does not define the task. Default "default". */
+    queue?: string;
+    /** The input of each job. It is validated and sealed if this process defines the task. */
+    input?: unknown;
+  } | {
+    /** A command that each tick runs, with the rights of a worker that was started with `run_sql`. */
+    sql: string;
+  })
+  & ({
+    /** A pattern of five fields, such as "0 8 * * MON". A sixth in front is the second, and a seventh the year. */
+    cron: string;
+  } | {
+    /** The time from tick to tick, at least "100ms". */
+    every: Duration;
+    /** The first tick. Default: one interval from now. */
+    at?: When;
+  } | {
+    /** The only tick. */
+    at: When;
+  })
   & CronOptions;
 
+/** A stored schedule, as `dueq.schedules()` lists it. */
 export interface ScheduleInfo {
   /** A task's own `cron` is named "task:" and the task's name. */
   name: string;
+  /** The queue that its jobs go to. */
   queue: string;
-  /** "dueq.sql" for scheduled SQL. */
+  /** The task of its jobs, or "dueq.sql" for scheduled SQL. */
   task: string;
+  /** Its pattern, if it has one. */
   cron: string | null;
+  /** Its interval, if it has one. */
   every: Duration | null;
+  /** The zone in which the pattern is read. */
   timezone: string;
+  /** Which of the ticks that passed while nothing ran get a job. */
   catch_up: "none" | "latest" | "all";
-  /** Null when there is no further tick. */
+  /** The next tick. Null when there is no further one. */
   next_at: Date | null;
+  /** The latest tick that got a job. */
   last_at: Date | null;
   /** Why the schedule does not fire, when it cannot. */
   error: string | null;
@@ -41,7 +71,11 @@ export interface ScheduleInfo {
 
 /** The queue and the task of the jobs that run scheduled SQL. */
 export const SQL_TASK = "dueq.sql";
-const DECLARED = "task:";
+const DECLARED_PREFIX = "task:";
+/** The pause before a tick is tried again that had to wait for someone's transaction. */
+const BLOCKED_RETRY_MS = 1000;
+/** The warnings that each Dueq has logged. */
+const warned = new WeakMap<Core, Set<string>>();
 
 const SCHEDULE_RULES = {
   task: name,
@@ -55,7 +89,7 @@ const SCHEDULE_RULES = {
 };
 
 export function declaredName(task: string): string {
-  return DECLARED + task;
+  return DECLARED_PREFIX + task;
 }
 
 /** `targetOf` finds a task by name, so that a known task's input is validated and sealed. */
@@ -67,16 +101,22 @@ export async function schedule(
 ): Promise<void> {
   const label = `Schedule ${describeValue(name(scheduleName, "The name of a schedule"))}`;
   const { task, queue, input, sql, ...timing } = checkOptions(label, options, SCHEDULE_RULES);
-  const demand = (holds: boolean, rule: string): void => {
+  const check = (holds: boolean, rule: string): void => {
     if (!holds) throw new DueqError("invalid_option", `${label}: ${rule}.`);
   };
-  demand(!scheduleName.startsWith(DECLARED), `names that start with "${DECLARED}" belong to tasks with a cron option`);
-  demand((task === undefined) !== (sql === undefined), "give either task or sql");
-  demand(!sql || (queue === undefined && input === undefined), "queue and input go with task, not with sql");
-  demand(!timing.cron !== ((timing.every ?? timing.at) === undefined), "give either cron, or every, at or both");
+  check(
+    !scheduleName.startsWith(DECLARED_PREFIX),
+    `names that start with "${DECLARED_PREFIX}" belong to tasks with a cron option`,
+  );
+  check((task === undefined) !== (sql === undefined), "give either task or sql");
+  check(!sql || (queue === undefined && input === undefined), "queue and input go with task, not with sql");
+  check(!timing.cron !== ((timing.every ?? timing.at) === undefined), "give either cron, or every, at or both");
   const work = sql ? { command: sql } : { job: await jobOf(core, targetOf(task!, queue), input) };
   await saveSchedule(core.store, scheduleName, timing, work);
   core.signals.emit("schedule", "");
+  if (timing.cron) {
+    logProblems(core, firstMove(scheduleName, timing, new Date().toISOString()));
+  }
 }
 
 export async function unschedule(core: Core, scheduleName: string): Promise<boolean> {
@@ -95,33 +135,53 @@ export async function fireSchedules(
   now: Date,
 ): Promise<{ fired: boolean; next: number }> {
   const moves = due.map((schedule) => moveOf(schedule, now));
-  if (moves.length > 0) await moveSchedules(core.store, moves);
-  for (const { name, error } of moves) {
-    if (error) core.logger.error(`Schedule ${describeValue(name)} is stopped. ${error}`);
-  }
+  const blocked = moves.length > 0 ? await moveSchedules(core.store, moves) : [];
+  const made = moves.filter((move) => !blocked.includes(move));
+  for (const move of made) logProblems(core, move);
   return {
-    fired: moves.some((move) => move.ticks.length > 0),
-    next: Math.min(...moves.map((move) => move.to?.getTime() ?? Infinity)),
+    fired: made.some((move) => move.ticks.length > 0),
+    next: Math.min(
+      ...made.map((move) => move.to?.getTime() ?? Infinity),
+      blocked.length > 0 ? now.getTime() + BLOCKED_RETRY_MS : Infinity,
+    ),
   };
 }
 
 export async function listSchedules(core: Core): Promise<ScheduleInfo[]> {
-  return (await findSchedules(core.store)).map(({ name, queue, task, timing, next_at, last_at, error, saved_at }) => ({
-    name,
-    queue,
-    task,
-    cron: timing.cron ?? null,
-    every: timing.every ? spell(timing.every) : null,
-    timezone: timing.timezone ?? "UTC",
-    catch_up: timing.catch_up ?? "latest",
-    next_at: next_at === "infinity" ? null : dateOf(next_at) ?? firstTick(name, timing, saved_at),
-    last_at: dateOf(last_at),
-    error,
-  }));
+  return (await findSchedules(core.store)).map(({ name, queue, task, timing, next_at, last_at, error, saved_at }) => {
+    // No worker has read this pattern yet.
+    const first = next_at === null ? firstMove(name, timing, saved_at) : undefined;
+    return {
+      name,
+      queue,
+      task,
+      cron: timing.cron ?? null,
+      every: timing.every ? spell(timing.every) : null,
+      timezone: timing.timezone ?? "UTC",
+      catch_up: timing.catch_up ?? "latest",
+      next_at: first ? first.to : next_at === "infinity" ? null : dateOf(next_at),
+      last_at: dateOf(last_at),
+      error: error ?? first?.error ?? null,
+    };
+  });
 }
 
-function firstTick(name: string, timing: Timing, saved_at: string): Date | null {
-  return moveOf({ name, timing, saved_at, next_at: null }, new Date(saved_at)).to;
+/** The move to a new schedule's first tick. */
+function firstMove(name: string, timing: Timing, saved_at: string): Move {
+  return moveOf({ name, timing, saved_at, next_at: null }, dateOf(saved_at));
+}
+
+/** A warning is given once for each schedule and pattern. */
+function logProblems(core: Core, { name, timing: { cron }, error }: Move): void {
+  const label = `Schedule ${describeValue(name)}`;
+  if (error && error !== NEVER_TICKS) return core.logger.error(`${label} is stopped. ${error}`);
+  const fiveFields = cron && fromAws(cron);
+  const problem = error ?? (fiveFields && `It goes on as it was stored. ${awsAdvice(fiveFields)}`);
+  if (!problem) return;
+  const warning = `${label} has the pattern ${describeValue(cron)}. ${problem}`;
+  const given = warned.get(core) ?? new Set();
+  if (!given.has(warning)) core.logger.warn(warning);
+  warned.set(core, given.add(warning));
 }
 
 function spell(ms: number): Duration {

@@ -1,9 +1,11 @@
 import type { DueSchedule, Move, Timing } from "../store/queries/schedules.ts";
 import { messageOf } from "../base/errors.ts";
 import { oneOf, refuse, text } from "../base/rules.ts";
+import { dateOf } from "../base/stored-time.ts";
 import { suggest } from "../base/text.ts";
 import { type Successor, ticksOf } from "./cron.ts";
 
+/** How a schedule reads its pattern, and what it does about ticks that it missed. */
 export interface CronOptions {
   /** An IANA name such as "Europe/Oslo". Default "UTC". */
   timezone?: string;
@@ -14,17 +16,21 @@ export interface CronOptions {
 export const CRON_RULES = { timezone, catch_up: oneOf("none", "latest", "all") };
 
 /** Under `catch_up: "none"`, a tick this late is still on time: a batch that runs each minute must not miss it. */
-const ON_TIME = 120_000;
+const ON_TIME_MS = 120_000;
 /** The most ticks that one move takes. */
 const MAX_TICKS = 1000;
+
+/** The `error` of a schedule whose pattern is valid, and matches only dates in the past. */
+export const NEVER_TICKS = "Its cron pattern has no tick in the future, so it will never run.";
 
 /** Where a due schedule's cursor goes at the database's time `now`, and which ticks get a job on the way. */
 export function moveOf({ name, timing, saved_at, next_at }: DueSchedule, now: Date): Move {
   const move = { name, timing, from: next_at };
   try {
-    const cursor = next_at ? new Date(next_at) : null;
+    const cursor = dateOf(next_at);
     const after = successor(timing, cursor);
-    const first = cursor ?? after(new Date(saved_at));
+    const first = cursor ?? after(dateOf(saved_at));
+    if (!first && timing.cron) return { ...move, to: null, ticks: [], error: NEVER_TICKS };
     if (!first || first > now) return { ...move, to: first, ticks: [] };
     if (timing.catch_up === "all") {
       const ticks = ticksUpTo(now, first, after, MAX_TICKS);
@@ -53,7 +59,7 @@ function ticksUpTo(now: Date, first: Date | null, after: Successor, most: number
 
 /** A recent tick, unless there are several: then nothing was watching as they passed. */
 function onTime(now: Date, first: Date, after: Successor): Date[] {
-  const since = new Date(now.getTime() - ON_TIME);
+  const since = new Date(now.getTime() - ON_TIME_MS);
   const recent = ticksUpTo(now, first > since ? first : after(since), after, 2);
   return recent.length === 1 ? recent : [];
 }

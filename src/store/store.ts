@@ -1,13 +1,14 @@
 import { connect, type Source } from "../db/connect.ts";
 import type { Database } from "../db/database.ts";
 import { closedError } from "../db/driver.ts";
-import { sqlState } from "../db/errors.ts";
+import { sqlState, wasRefused } from "../db/errors.ts";
 import { quoteIdentifier } from "../db/identifier.ts";
 import { executorOf } from "../db/transactions.ts";
 import type { Environment } from "../platform/environment.ts";
 import type { Logger } from "../base/logger.ts";
 import { once } from "../base/once.ts";
 import { requestScoped } from "../platform/runtime.ts";
+import { LockWaits, withLockTimeout } from "./lock-waits.ts";
 import { buildIndexesInBackground, ensureSchema, lacksIndexes } from "./schema/install.ts";
 import { isUsable, readSchemaState } from "./schema/version.ts";
 
@@ -18,8 +19,9 @@ export interface StoreOptions extends Source {
 
 export type Params = (string | null)[];
 
-const DEADLOCK = "40P01";
-const SERIALIZATION_FAILURE = "40001";
+/** A deadlock and a serialization failure, after which a statement is sent again. */
+const CONFLICTS = ["40P01", "40001"];
+const MAX_TRIES = 5;
 /** No such function, column or table. */
 const UNKNOWN_NAME = ["42883", "42703", "42P01"];
 
@@ -28,6 +30,7 @@ export class Store {
   readonly schema: string;
   /** The schema's name as it is written in SQL. */
   readonly at: string;
+  readonly lockWaits: LockWaits = new LockWaits();
   readonly #environment: Environment;
   readonly #logger: Logger;
   #connect!: () => Promise<Database>;
@@ -66,6 +69,12 @@ export class Store {
     return JSON.parse(await this.text(expression, params, tx, timeout) ?? "null");
   }
 
+  /** Like `json`, for an expression that may wait for an application's transaction. Such waits cannot fill the pool. */
+  contended<T>(expression: string, params: Params, tx?: object): Promise<T> {
+    if (tx) return this.json(expression, params, tx);
+    return this.lockWaits.run((lockTimeoutMs) => this.json(withLockTimeout(expression, lockTimeoutMs), params));
+  }
+
   /** Runs a whole statement that answers with at most one text column, named `value`. */
   async statement(text: string, params: Params, tx?: object, timeout?: number): Promise<string | null> {
     const database = (!this.#closed && this.#database) || await this.open();
@@ -76,7 +85,7 @@ export class Store {
       } catch (error) {
         const state = sqlState(error);
         if (UNKNOWN_NAME.includes(state!)) await this.#assertAdmitted(database);
-        if ((state !== DEADLOCK && state !== SERIALIZATION_FAILURE) || tries === 5) throw error;
+        if (!CONFLICTS.includes(state!) || !wasRefused(error) || tries === MAX_TRIES) throw error;
       }
     }
   }

@@ -59,7 +59,7 @@ dbTest("replace makes a new job beside one that runs or sleeps, and neither coll
   await dueq.drain({ concurrency: 1 });
   assert.equal((await task(["a", 3])).duplicate, false);
   await dueq.drain();
-  assert.deepEqual(ran.sort(), [1, 1, 2, 3]);
+  assert.deepEqual(ran.sort(), [1, 2, 3]);
 });
 
 dbTest("a retried job takes its key back, unless a newer job holds it", async ({ dueq }) => {

@@ -79,7 +79,7 @@ dbTest("retry takes the failed jobs that match, or those of the state it is give
   await dropped.cancel();
   assert.equal(await dueq.retry({ task: "send", error: "timeout" }), 1);
   assert.deepEqual(ids(await dueq.jobs({ state: "ready" })), [timeout.id]);
-  assert.equal(await dueq.retry({ task: "send", state: undefined }), 1);
+  assert.equal(await dueq.retry({ task: "send" }), 1);
   assert.equal(await dueq.retry({}), 1);
   assert.equal((await later.info()).state, "scheduled");
   assert.equal(await dueq.retry({ state: "scheduled" }), 1);

@@ -85,22 +85,23 @@ serverTest("a worker that is cut off for a lease signals its handler, and the jo
   assert.deepEqual(await ending(fixture.dueq.job(job.id)), { ...CLEAN, attempt: 2, stalls: 1, errors: ["lease_lost"] });
 });
 
-serverTest("enqueues that wait on every connection do not starve the renewals", async (fixture) => {
+serverTest("statements that wait on every connection do not starve the renewals", async (fixture) => {
   const { dueq, sql } = fixture;
   const [started, finish] = [gate(), gate()];
   const job = await dueq.task({ name: "long" }, () => (started.open(), finish.opened))();
-  const other = dueq.queue("other").task({ name: "other" }, () => {});
+  const { store } = engineOf(dueq);
   await dueq.work({ lease: "4s", poll: "50ms", queues: ["default"] });
   await started.opened;
   const commit = await holdOpen(fixture, "select dueq.enqueue('other', 'null', queue => 'other', unique_key => 'k')");
-  const blocked = Array.from({ length: 12 }, () => other(undefined, { unique_key: "k" }));
+  const enqueue = `${store.at}.enqueue('other', 'null', queue => 'other', unique_key => 'k')`;
+  const blocked = Array.from({ length: 12 }, () => store.text(enqueue, []));
   const waiting = "select from pg_stat_activity where wait_event_type = 'Lock' and position($1 in query) > 0";
   await until(async () => (await sql(waiting, [fixture.schema])).length >= 10);
   const lease = async () => (await sql("select wake_at::text from dueq.jobs where task = 'long'"))[0].wake_at;
   const before = await lease();
   await until(async () => await lease() !== before);
   await commit();
-  assert.ok((await Promise.all(blocked)).every(({ duplicate }) => duplicate));
+  assert.equal(new Set(await Promise.all(blocked)).size, 1);
   finish.open();
   assert.deepEqual(await ending(job), CLEAN);
 }, citus && "the waits are on other nodes, where this test cannot see them");

@@ -7,8 +7,8 @@ export interface NewJob {
   payload: string;
   /** The job's own `{ key, unique_key, subject }`, if it has any of them. */
   jobKeys: string | undefined;
-  /** Whether it has a `unique_key`. */
-  unique: boolean;
+  /** If it has a `unique_key`: text that is equal for jobs which compete for that key. */
+  unique: string | undefined;
   /** Set when this and the payload are all there is to the job, so that the cheaper `add_plain` can store it. */
   plain?: { queue: string; task: string; validated: boolean };
 }
@@ -25,7 +25,14 @@ export function insertJobs(store: Store, jobs: readonly NewJob[], notify: boolea
     while (end < jobs.length && jobs[end]!.header === jobs[start]!.header) end++;
     groups.push(groupOf(jobs.slice(start, end)));
   }
-  return store.json(`to_json(${store.at}.add($1::text::jsonb, ${notify}))`, [`[${groups}]`], tx);
+  const call = `to_json(${store.at}.add($1::text::jsonb, ${notify}))`;
+  const params = [`[${groups}]`];
+  return hasUniqueKeys(jobs) ? store.contended(call, params, tx) : store.json(call, params, tx);
+}
+
+/** Only such jobs can have to wait for another transaction. */
+export function hasUniqueKeys(jobs: readonly NewJob[]): boolean {
+  return jobs.some((job) => job.unique !== undefined);
 }
 
 /**

@@ -30,10 +30,6 @@ export type JobSummary =
   & Pick<JobRow, "queue" | "task" | "topic" | "state" | "attempt" | "enqueued_at" | "expected_at">
   & { id: string; changed_at: string; preview: string | null; error: string | null };
 
-/** Jobs that one statement of a bulk change takes, so that no transaction grows long. */
-const BATCH = 1000;
-/** Ids that a bulk change looks up at once, since each look-up may read a whole group. */
-const FIND_BATCH = 20_000;
 /** The likeliest to be small come first, so that a search with a budget reads them whole. */
 const SEARCH_ORDER: State[] = ["running", "failed", "cancelled", "ready", "scheduled", "completed"];
 /** What the SQL function `prune` deletes at most. */
@@ -50,16 +46,18 @@ export async function findJobs(store: Store, filter: RowFilter, page: Page): Pro
   return rows.filter((row) => filter.states?.includes(row.state) ?? true);
 }
 
-export function findIds(store: Store, filter: RowFilter, page: Page): Promise<{ ids: number[]; complete: boolean }> {
-  const request = {
+/** A filter as the SQL functions `find_ids` and `change_jobs` take it. */
+export function filterRequest(filter: RowFilter): object {
+  return {
     ...filter,
-    ...page,
     states: arrayOf(filter.states ?? SEARCH_ORDER),
     keys: filter.keys && arrayOf(filter.keys),
     unique_keys: filter.unique_keys && arrayOf(filter.unique_keys),
-    newest: page.order === "newest",
-    quick: page.quick ?? false,
   };
+}
+
+export function findIds(store: Store, filter: RowFilter, page: Page): Promise<{ ids: number[]; complete: boolean }> {
+  const request = { ...filterRequest(filter), ...page, newest: page.order === "newest", quick: page.quick ?? false };
   return store.json(`${store.at}.find_ids($1::text::jsonb)`, [JSON.stringify(request)]);
 }
 
@@ -73,39 +71,7 @@ export function summarize(store: Store, ids: number[]): Promise<JobSummary[]> {
 }
 
 export function changeJob(store: Store, change: "cancel" | "retry", id: string, tx?: object): Promise<boolean> {
-  return store.json(`${store.at}.${change}($1::text::bigint)`, [id], tx);
-}
-
-/** Applies a change to each job that matches, in batches, and counts those it changed. */
-export async function changeJobs(store: Store, change: "cancel" | "retry", filter: RowFilter): Promise<number> {
-  let changed = 0;
-  let after: string | undefined;
-  while (true) {
-    const { ids } = await findIds(store, filter, { limit: FIND_BATCH, after });
-    for (let start = 0; start < ids.length; start += BATCH) {
-      changed += await store.json<number>(
-        `select count(*) from unnest($1::text::bigint[]) id where ${store.at}.${change}(id)`,
-        [arrayOf(ids.slice(start, start + BATCH))],
-      );
-    }
-    if (ids.length < FIND_BATCH) return changed;
-    after = `${ids.at(-1)}`;
-  }
-}
-
-/** Deletes the jobs of these stored subjects with their descendants, and counts them. */
-export async function eraseSubjects(store: Store, subjects: string[]): Promise<number> {
-  for (let erased = 0;;) {
-    const ids = await store.json<number[]>(
-      `to_json(array(select id from ${store.at}.jobs where subject = any ($1::text::text[]) limit ${BATCH}))`,
-      [arrayOf(subjects)],
-    );
-    if (ids.length === 0) return erased;
-    erased += await store.json<number>(
-      `select sum(${store.at}.erase_job(id)) from unnest($1::text::bigint[]) id`,
-      [arrayOf(ids.sort((a, b) => a - b))],
-    );
-  }
+  return store.contended(`${store.at}.${change}($1::text::bigint)`, [id], tx);
 }
 
 /** Without `age`, deletes the finished jobs that are past their retention. */

@@ -1,9 +1,10 @@
-import type { JobRow } from "../rows.ts";
+import { JOB_OPTIONS } from "../../base/job-options.ts";
+import { JOB_ROW, type JobRow } from "../rows.ts";
 import type { Store } from "../store.ts";
 
-export type MessageRow = JobRow & { id: string; token: number };
+export type MessageRow = JobRow & { id: string; token: number; validated: boolean | null };
 
-export interface Received {
+export interface Claimed {
   messages: MessageRow[];
   /** Messages whose lease this call found expired. */
   stalled: JobRow[];
@@ -14,23 +15,33 @@ export interface Received {
   transaction: string | null;
 }
 
-export interface ReceiveRequest {
+export interface ClaimRequest {
   queue: string;
   count: number;
   topic: string | undefined;
-  lease: number;
+  /** In milliseconds. Without it, each message's own timeout. */
+  lease: number | undefined;
   keys: string;
 }
 
-export function receive(
+export function claimMessages(
   store: Store,
-  { queue, count, topic, lease, keys }: ReceiveRequest,
+  { queue, count, topic, lease, keys }: ClaimRequest,
   tx?: object,
-): Promise<Received> {
+): Promise<Claimed> {
   return store.json(
     `${store.at}.claim_messages($1::text, $2::text::integer, $3::text, $4::text::interval, $5::text::text[], ${!!tx})`,
-    [queue, `${count}`, topic ?? null, `${lease} milliseconds`, keys],
+    [queue, `${count}`, topic ?? null, lease === undefined ? null : `${lease} milliseconds`, keys],
     tx,
+  );
+}
+
+/** The message that a delivery still holds, or null. */
+export function findDelivered(store: Store, queue: string, id: string, token: string): Promise<MessageRow | null> {
+  return store.json(
+    `select ${JOB_ROW} || jsonb_build_object('id', id::text) from ${store.at}.jobs
+    where queue = $1::text and id = $2::text::bigint and token = $3::text::bigint and task is null`,
+    [queue, id, token],
   );
 }
 
@@ -41,29 +52,32 @@ export function isInTransaction(store: Store, tx: object, id: string): Promise<b
 
 const READY = "state = 'ready' and num_nulls(task) = 1";
 const TIMED = "task is null and wake_at is not null and state";
+/** An expired lease brings such a message back, rather than ending it. */
+const SURVIVES_STALL = `stalls + 1 < coalesce(max_stalls, ${JOB_OPTIONS.max_stalls.default}) and replaced_by is null`;
 
-/** Due and unclaimed, whether or not anyone has promoted them yet. */
+/** What a consumer could get now, whether or not anyone has yet promoted it or noticed its expired lease. */
 export function countDue(store: Store, queue: string): Promise<number> {
   return store.json(
     `select count(*) from ${store.at}.jobs
-    where queue = $1::text and (${READY} or ${TIMED} = 'scheduled' and wake_at <= (select ${store.at}.clock()))`,
+    where queue = $1::text and (${READY}
+      or ${TIMED} in ('scheduled', 'running') and wake_at <= (select ${store.at}.clock())
+        and (state = 'scheduled' or ${SURVIVES_STALL}))`,
     [queue],
   );
 }
 
+/** A message whose last lease has expired counts as failed, although only the next claim records that. */
 export function hasUnfinished(store: Store, queue: string, topic: string | undefined): Promise<boolean> {
   return store.json(
     `exists (
       select from ${store.at}.jobs where queue = $1::text and (${READY} or ${TIMED} in ('scheduled', 'running'))
+        and (state <> 'running' or ${SURVIVES_STALL} or wake_at > (select ${store.at}.clock()))
         and ($2::text is null or topic like $2::text))`,
     [queue, topic ?? null],
   );
 }
 
 /** Deletes the queue's unfinished messages, and counts them. */
-export async function clearMessages(store: Store, queue: string): Promise<number> {
-  const text = `with cleared as (
-    delete from ${store.at}.jobs where queue = $1::text and (${READY} or ${TIMED} in ('scheduled', 'running')) returning 1)
-  select count(*)::text as value from cleared`;
-  return Number(await store.statement(text, [queue]));
+export function clearMessages(store: Store, queue: string): Promise<number> {
+  return store.contended(`${store.at}.clear_messages($1::text)`, [queue]);
 }

@@ -1,6 +1,7 @@
 import type { Tx } from "../../db/database.ts";
 import { sqlState } from "../../db/errors.ts";
 import type { Moment } from "../../base/time.ts";
+import { isLockTimeout, SHORT_WAIT_MS, withLockTimeout } from "../lock-waits.ts";
 import type { Store } from "../store.ts";
 
 export interface Timing {
@@ -53,13 +54,22 @@ export function deleteSchedule(store: Store, name: string): Promise<boolean> {
   return store.json(`${store.at}.unschedule($1::text)`, [name]);
 }
 
-/** Cursors are locked in the order of their names, so that two processes cannot deadlock. */
-export async function moveSchedules(store: Store, moves: Move[]): Promise<void> {
+/**
+ * Makes the moves, and gives those that have to wait: an open transaction may hold a schedule, or its job's unique key,
+ * and must not hold up the others. Cursors are locked in the order of their names, so that two processes cannot deadlock.
+ */
+export async function moveSchedules(store: Store, moves: Move[]): Promise<Move[]> {
   const sorted = [...moves].sort((a, b) => a.name < b.name ? -1 : 1);
-  await store.text(
-    `select count(${store.at}.fire(move)) from jsonb_array_elements($1::text::jsonb) move`,
-    [JSON.stringify(sorted)],
-  );
+  const fire = `select count(${store.at}.fire(move)) from jsonb_array_elements($1::text::jsonb) move`;
+  try {
+    await store.text(withLockTimeout(fire, SHORT_WAIT_MS), [JSON.stringify(sorted)]);
+    return [];
+  } catch (error) {
+    if (!isLockTimeout(error)) throw error;
+    if (moves.length === 1) return moves;
+  }
+  const half = Math.floor(sorted.length / 2);
+  return [...await moveSchedules(store, sorted.slice(0, half)), ...await moveSchedules(store, sorted.slice(half))];
 }
 
 /** Enqueues the schedule's job now. Null when there is no such schedule. */

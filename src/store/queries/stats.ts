@@ -1,11 +1,16 @@
+import { dateOf } from "../../base/stored-time.ts";
 import type { State } from "../rows.ts";
 import type { Store } from "../store.ts";
 
+/** How many of a queue's jobs and messages are in each state. */
 export type QueueStats = Record<State, number> & {
+  /** The queue's name. */
   queue: string;
+  /** Whether `pause` has stopped its claims. */
   paused: boolean;
   /** Unfinished jobs that are past their `expected_at`. */
   late: number;
+  /** When the job that has been ready for longest fell due. Null if none is ready. */
   oldest_ready_at: Date | null;
   /** The figures that come from a sample. Only large groups in a large table are sampled. */
   estimated: (State | "late" | "oldest_ready_at")[];
@@ -16,5 +21,5 @@ export async function queueStats(store: Store): Promise<QueueStats[]> {
     `select coalesce(json_agg(stats order by queue), '[]') from ${store.at}.stats`,
     [],
   );
-  return rows.map((row) => ({ ...row, oldest_ready_at: row.oldest_ready_at ? new Date(row.oldest_ready_at) : null }));
+  return rows.map((row) => ({ ...row, oldest_ready_at: dateOf(row.oldest_ready_at) }));
 }

@@ -1,5 +1,6 @@
 // What "dueq doctor" reads. Nothing here writes, and nothing installs the schema.
 import { regclassOf } from "../../db/identifier.ts";
+import { LAST_GIVEN } from "../sql/ids.ts";
 import type { Store } from "../store.ts";
 
 export interface ServerVitals {
@@ -10,7 +11,7 @@ export interface ServerVitals {
 }
 
 /** Something that keeps vacuum from removing dead rows. */
-export interface Holder {
+export interface VacuumBlocker {
   kind: "session" | "prepared" | "slot";
   /** A process id, or the name of the prepared transaction or of the replication slot. */
   id: string;
@@ -24,7 +25,7 @@ export interface TableVitals {
 }
 
 /** Jobs of one task that have been due for long, while none of that task has started. */
-export interface Neglected {
+export interface Unclaimed {
   queue: string;
   /** Null for plain messages. */
   task: string | null;
@@ -33,7 +34,7 @@ export interface Neglected {
 }
 
 /** A slot has no clock, so its age is counted in transactions. */
-const OLD_SLOT = 1_000_000;
+const OLD_SLOT_TRANSACTIONS = 1_000_000;
 const AGO = "now() - $1::text::interval";
 
 export function serverVitals(store: Store): Promise<ServerVitals> {
@@ -47,18 +48,18 @@ export function serverVitals(store: Store): Promise<ServerVitals> {
   );
 }
 
-export function findHolders(store: Store, age: number): Promise<Holder[]> {
+export function findVacuumBlockers(store: Store, age: number): Promise<VacuumBlocker[]> {
   return read(
     store,
-    `select coalesce(json_agg(holders order by since), '[]') from (
+    `select coalesce(json_agg(blockers order by since), '[]') from (
       select 'session' as kind, pid::text as id, xact_start as since from pg_stat_activity
       where datname = current_database() and pid <> pg_backend_pid() and backend_type = 'client backend'
         and xact_start < ${AGO} and coalesce(backend_xid, backend_xmin) is not null
       union all
       select 'prepared', gid, prepared from pg_prepared_xacts where database = current_database() and prepared < ${AGO}
       union all
-      select 'slot', slot_name::text, null from pg_replication_slots where age(xmin) > ${OLD_SLOT}
-    ) holders`,
+      select 'slot', slot_name::text, null from pg_replication_slots where age(xmin) > ${OLD_SLOT_TRANSACTIONS}
+    ) blockers`,
     `${age} milliseconds`,
   );
 }
@@ -72,8 +73,18 @@ export function tableVitals(store: Store): Promise<TableVitals> {
   );
 }
 
+/** The highest id of a job, and whether the sequence has yet to reach it. Null if this role may not read the sequence. */
+export async function idVitals(store: Store): Promise<{ highest: string; behind: boolean } | null> {
+  const sequence = regclassOf(store.schema, "job_ids");
+  if (!await read(store, "has_sequence_privilege($1::text, 'select')", sequence)) return null;
+  // The sequence is read last, so that a job which is enqueued meanwhile cannot seem to be ahead of it.
+  const highest = await read<string>(store, `select to_json(coalesce(max(id), 0)::text) from ${store.at}.jobs`);
+  const compare = `select greatest(${LAST_GIVEN}, 0) < $1::text::bigint from ${store.at}.job_ids`;
+  return { highest, behind: await read(store, compare, highest) };
+}
+
 /** Also counts what a live process would have moved on: scheduled jobs past their time, and expired leases. */
-export function findNeglected(store: Store, age: number): Promise<Neglected[]> {
+export function findUnclaimed(store: Store, age: number): Promise<Unclaimed[]> {
   const waiting = `state = 'ready' and greatest(enqueued_at, schedule_at) < ${AGO}
     or state in ('scheduled', 'running') and wake_at < ${AGO}`;
   return read(

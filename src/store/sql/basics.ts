@@ -1,4 +1,8 @@
+import { JOB_OPTIONS } from "../../base/job-options.ts";
+import { duration } from "../../base/time.ts";
 import { PLPGSQL } from "./header.ts";
+
+const BACKOFF = JOB_OPTIONS.retry_in.default;
 
 /** The body of `caller()`, for hot paths that cannot afford a function call. */
 export const CALLER = "coalesce(nullif(current_setting('role'), 'none'), session_user)";
@@ -30,7 +34,7 @@ begin
   end if;
 end $$;
 
--- In JSON, a span is milliseconds, and a moment is milliseconds from now or an ISO 8601 instant.
+-- In JSON, a duration is milliseconds, and a moment is milliseconds from now or an ISO 8601 instant.
 create or replace function @schema@.ms_to_interval(_ms jsonb) returns interval immutable strict ${PLPGSQL} as $$
 begin
   return _ms::float8 * interval '1 millisecond';
@@ -65,11 +69,11 @@ begin
   elsif jsonb_typeof(_policy) = 'array' then
     return ms_to_interval(_policy -> (least(_retry, jsonb_array_length(_policy)) - 1));
   end if;
-  _base := coalesce((_policy -> 'base')::float8, 5000);
-  _max := coalesce((_policy -> 'max')::float8, greatest(_base, 3600000));
+  _base := coalesce((_policy -> 'base')::float8, ${duration(BACKOFF.base, "base")});
+  _max := coalesce((_policy -> 'max')::float8, greatest(_base, ${duration(BACKOFF.max, "max")}));
   -- The exponent is capped before it is raised, so that no number of retries overflows.
-  _wait := least(_max, _base * exp(least(40, ln(coalesce((_policy -> 'factor')::float8, 3)) * (_retry - 1))));
-  if coalesce((_policy -> 'jitter')::boolean, true) then
+  _wait := least(_max, _base * exp(least(40, ln(coalesce((_policy -> 'factor')::float8, ${BACKOFF.factor})) * (_retry - 1))));
+  if coalesce((_policy -> 'jitter')::boolean, ${BACKOFF.jitter}) then
     _wait := _wait * (1 - random() / 4);
   end if;
   return round(_wait) * interval '1 millisecond';

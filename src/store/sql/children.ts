@@ -38,6 +38,10 @@ declare
   _sent_count integer;
   _seen record;
 begin
+  perform lock_roots(array[_id]);
+  if _waiting is null and cancel_replaced(_queue, _token, array[_id]) then
+    return true;
+  end if;
   update jobs
   set state = 'scheduled', token = null, attempt = attempt - 1, schedule_at = _until,
     wake_at = coalesce(_until, 'infinity'), waits_for = _waits_for, waiting = _waiting
@@ -69,8 +73,8 @@ begin
   perform signal('ready', _queue);
 end $$;
 
--- Called after children of these parents have ended. The parent's lock orders children that end at the same time, so
--- the last one sees the rest.
+-- Called after children of these parents have ended. The caller holds the root's lock, which orders children that end at
+-- the same time, so the last one sees the rest.
 create or replace function @schema@.wake_parents(_parents bigint[], _failed boolean) returns void ${PLPGSQL} as $$
 declare
   _parent record;

@@ -1,20 +1,21 @@
-import { PLPGSQL } from "./header.ts";
+import { PINNED, PLPGSQL } from "./header.ts";
+import { locks } from "./locks.ts";
+import { FILTER_VARIABLES, MATCHES_FILTER } from "./search.ts";
 
-/** What people do to jobs: cancel, retry and erase. */
-export const control: string = `
--- Finds and locks a job by its id alone. The lock names the queue, as a distributed table demands.
-create or replace function @schema@.lock_job(_id bigint) returns @schema@.jobs ${PLPGSQL} as $$
-declare
-  _queue text := coalesce((select queue from jobs where id = _id), '');
-  _job jobs;
+const WANTED = `id = _id and (_subjects is null or subject = any (_subjects)) and ${MATCHES_FILTER}`;
+
+/**
+ * What people do to jobs: cancel, retry and erase. Each function named `…_locked` takes a job that its caller has locked,
+ * after the root of its tree.
+ */
+export const control: string = `${locks}
+create or replace function @schema@.cancel(id bigint) returns boolean ${PLPGSQL} as $$
 begin
-  select * into _job from jobs where queue = _queue and id = _id for update;
-  return _job;
+  perform lock_roots(array[id]);
+  return cancel_locked(lock_job(id));
 end $$;
 
-create or replace function @schema@.cancel(id bigint) returns boolean ${PLPGSQL} as $$
-declare
-  _job jobs := lock_job(id);
+create or replace function @schema@.cancel_locked(_job @schema@.jobs) returns boolean ${PLPGSQL} as $$
 begin
   if _job.id is null or _job.finished_at is not null then
     return false;
@@ -35,7 +36,7 @@ declare
   _child bigint;
 begin
   for _child in select id from jobs where parent_id = _parent and (finished_at is null or steps is not null) order by id loop
-    if not cancel(_child) then
+    if not cancel_locked(lock_job(_child)) then
       perform cancel_children(_child);
     end if;
   end loop;
@@ -43,8 +44,13 @@ end $$;
 
 -- Gives a failed or cancelled job, and such children of it, a fresh start; or runs a scheduled job now.
 create or replace function @schema@.retry(id bigint) returns boolean ${PLPGSQL} as $$
+begin
+  perform lock_roots(array[id]);
+  return retry_locked(lock_job(id));
+end $$;
+
+create or replace function @schema@.retry_locked(_job @schema@.jobs) returns boolean ${PLPGSQL} as $$
 declare
-  _job jobs := lock_job(id);
   _child bigint;
 begin
   if _job.id is null or _job.state not in ('failed', 'cancelled', 'scheduled') then
@@ -53,6 +59,7 @@ begin
   if _job.finished_at is not null then
     _job.retries := 0;
     _job.stalls := 0;
+    _job.replaced_by := null;
     _job.holder := case when _job.unique_key is not null then caller() end;
     if _job.steps is not null then
       for _child in select child.id from jobs child where parent_id = _job.id and state in ('failed', 'cancelled') loop
@@ -61,7 +68,7 @@ begin
           select child_id > 0 from entries
           where job_id = _job.id and queue = _job.queue and kind = 'step' and abs(child_id) = _child
           order by position desc limit 1), false);
-        perform retry(_child);
+        perform retry_locked(lock_job(_child));
       end loop;
     end if;
   end if;
@@ -86,8 +93,14 @@ end $$;
 
 -- Deletes a job with all its descendants, and gives their number.
 create or replace function @schema@.erase_job(_id bigint) returns integer ${PLPGSQL} as $$
+begin
+  perform lock_roots(array[_id]);
+  return erase_locked(lock_job(_id));
+end $$;
+
+create or replace function @schema@.erase_locked(_job @schema@.jobs) returns integer ${PLPGSQL} as $$
 declare
-  _job jobs := lock_job(_id);
+  _id bigint := _job.id;
   _count integer := 1;
   _child bigint;
 begin
@@ -98,7 +111,7 @@ begin
   if _job.steps is not null then
     delete from entries where queue = _job.queue and job_id = _id;
     for _child in select id from jobs where parent_id = _id loop
-      _count := _count + erase_job(_child);
+      _count := _count + erase_locked(lock_job(_child));
     end loop;
   end if;
   if _job.state = 'running' then
@@ -113,9 +126,50 @@ begin
   return _count;
 end $$;
 
+-- Applies 'cancel', 'retry' or 'erase' to those of _ids that still match the filter once they are locked. Gives
+-- { changed, busy }: a count, and the ids that were locked by others. Waiting for one while it holds another could deadlock,
+-- so it waits for the first at most, and only with _wait_for_first.
+create or replace function @schema@.change_jobs(_change text, _ids bigint[], _request jsonb, _wait_for_first boolean)
+returns jsonb ${PINNED} as $$
+declare
+  ${FILTER_VARIABLES}
+  _subjects text[] := _request ->> 'subjects';
+  _id bigint;
+  _wait boolean;
+  _seen record;
+  _job jobs;
+  _changed integer := 0;
+  _busy bigint[] := '{}';
+begin
+  foreach _id in array _ids loop
+    _wait := _wait_for_first and _id = _ids[1];
+    select queue, parent_id into _seen from jobs where ${WANTED};
+    continue when not found;
+    if _seen.parent_id is not null and not lock_roots(array[_id], _wait) then
+      _busy := _busy || _id;
+      continue;
+    end if;
+    if _wait then
+      select * into _job from jobs where queue = _seen.queue and ${WANTED} for update;
+    else
+      select * into _job from jobs where queue = _seen.queue and ${WANTED} for update skip locked;
+    end if;
+    if found then
+      _changed := _changed + case _change
+        when 'cancel' then cancel_locked(_job)::integer
+        when 'retry' then retry_locked(_job)::integer
+        when 'erase' then erase_locked(_job) end;
+    else
+      -- If it has stopped matching instead, the next call drops it.
+      _busy := _busy || _id;
+    end if;
+  end loop;
+  return jsonb_build_object('changed', _changed, 'busy', _busy);
+end $$;
+
 create or replace function @schema@.pause(queue text) returns void ${PLPGSQL} as $$
 begin
-  insert into pauses values (queue) on conflict do nothing;
+  insert into pauses (queue) values (pause.queue) on conflict do nothing;
 end $$;
 
 create or replace function @schema@.resume(queue text) returns void ${PLPGSQL} as $$

@@ -1,34 +1,22 @@
+import { JOB_OPTIONS } from "../../base/job-options.ts";
 import { CALLER } from "./basics.ts";
+import { cron } from "./cron.ts";
 import { DEFINER, PLPGSQL } from "./header.ts";
+import { ids, NEXT_ID } from "./ids.ts";
+import { INSERT_JOB, ofJob, SHARED_COLUMNS } from "./job-columns.ts";
+import { unique } from "./unique.ts";
 
-/** What an enqueue sets and the jobs of one group share. */
-const SHARED_COLUMNS = `enqueued_at, enqueued_by, validated, state, queue, task, topic, priority, schedule_at,
-  expected_at, wake_at, tick, parent_id, timeout, keep, keep_failed, max_retries, max_stalls, retry_in, key_id, trace`;
-const ALL_COLUMNS = `id, payload, size, key, subject, unique_key, holder, ${SHARED_COLUMNS}`;
-
-/** The same columns as fields of the variable `_job`. */
-function ofJob(columns: string): string {
-  return columns.replace(/\w+/g, "_job.$&");
-}
-
-/** It names its columns, because a migration may add one in the middle of a call. */
-const INSERT_JOB = `insert into jobs (${ALL_COLUMNS})\n  values (${ofJob(ALL_COLUMNS)})`;
-
-export const enqueue: string = `
-create or replace function @schema@.reserve_ids(_count integer) returns bigint[] ${PLPGSQL} as $$
-begin
-  return array(select nextval('job_ids') from generate_series(1, _count));
-end $$;
-
+/** How jobs are checked and inserted, whoever the producer is. */
+export const enqueue: string = `${ids}${unique}${cron}
 -- Why a job may not be stored, or null. No producer can get past this, so no stored job can make a claim fail.
-create or replace function @schema@.validation_error(_job @schema@.jobs, _marks jsonb) returns text immutable ${PLPGSQL} as $$
+create or replace function @schema@.validation_error(_job @schema@.jobs, _job_keys jsonb) returns text immutable ${PLPGSQL} as $$
 declare
   _longest integer := length(_job.key);
   _bytes integer := coalesce(octet_length(_job.key), 0);
 begin
-  if _marks is not null then
+  if _job_keys is not null then
     select greatest(_longest, max(length(part))), greatest(_bytes, max(octet_length(part))) into _longest, _bytes
-    from jsonb_array_elements(_marks) mark, jsonb_each_text(mark) as parts (name, part);
+    from jsonb_array_elements(_job_keys) own, jsonb_each_text(own) as parts (name, part);
   end if;
   return case
     when coalesce(length(_job.queue), 0) not between 1 and 255 then 'queue must be 1 to 255 characters.'
@@ -62,65 +50,13 @@ begin
       and jsonb_typeof(coalesce(_policy -> 'jitter', 'true')) = 'boolean'));
 end $$;
 
--- Inserts a job that has a unique_key. Gives its id, or minus the id of the job that holds the key.
-create or replace function @schema@.insert_unique(_job @schema@.jobs, _replace boolean) returns bigint ${PLPGSQL} as $$
-declare
-  _held record;
-begin
-  _job.holder := _job.enqueued_by;
-  loop
-    ${INSERT_JOB} on conflict do nothing;
-    if found then
-      return _job.id;
-    end if;
-    select id, holder into _held from jobs
-    where queue = _job.queue and coalesce(task, '') = coalesce(_job.task, '') and unique_key = _job.unique_key
-      and holder is not null;
-    continue when not found;
-    if not _replace then
-      return -_held.id;
-    end if;
-    if _held.holder <> _job.holder and not has_table_privilege(_job.holder, 'jobs', 'update') then
-      raise insufficient_privilege using message = 'this unique_key is held by a job of another role';
-    end if;
-    update jobs
-    set payload = _job.payload, size = _job.size, state = _job.state, schedule_at = _job.schedule_at,
-      expected_at = _job.expected_at, wake_at = _job.wake_at, retries = 0, stalls = 0, key = _job.key,
-      subject = _job.subject, topic = _job.topic, key_id = _job.key_id, trace = _job.trace, errors = null,
-      progress = null, enqueued_by = _job.enqueued_by, validated = _job.validated
-    where queue = _job.queue and id = _held.id and holder is not null and token is null
-      and (steps is null or started_at is null);
-    if found then
-      return -_held.id;
-    end if;
-    -- The holder has begun its work. It gives up the key for good, so that its retry can never collide.
-    update jobs set holder = null
-    where queue = _job.queue and id = _held.id and (token is not null or steps is not null and started_at is not null);
-  end loop;
-end $$;
-
--- An Idempotency-Key also holds against a finished job. Looking after the insert leaves no gap: a job that did not
--- block the insert had finished by then.
-create or replace function @schema@.reuse_finished_job(_job @schema@.jobs) returns bigint ${PLPGSQL} as $$
-declare
-  _earlier bigint;
-begin
-  select id into _earlier from jobs
-  where queue = _job.queue and task = _job.task and unique_key = _job.unique_key and holder is null limit 1;
-  if not found then
-    return _job.id;
-  end if;
-  delete from jobs where queue = _job.queue and id = _job.id;
-  return -_earlier;
-end $$;
-
--- A group is jobs that share their options: { queue, task, …options, payloads, marks? }, where marks gives each job's
--- { key, unique_key, subject }. Gives the ids in order, negative for duplicates.
+-- A group is jobs that share their options: { queue, task, …options, payloads, marks? }, where "marks" lists each job's
+-- own keys: { key, unique_key, subject }. Gives the ids in order, negative for duplicates.
 create or replace function @schema@.insert_group(_group jsonb, _parent bigint, _ids bigint[]) returns bigint[] ${PLPGSQL} as $$
 declare
   _undefined constant jsonb := '{"$dueq": "undefined"}';
   _payloads jsonb := _group -> 'payloads';
-  _marks jsonb := _group -> 'marks';
+  _job_keys jsonb := _group -> 'marks';
   _job jobs;
   _problem text;
   _i integer;
@@ -132,7 +68,7 @@ begin
   _job.key_id := _group ->> 'key_id';
   _job.trace := _group ->> 'trace';
   _job.parent_id := _parent;
-  _job.priority := coalesce((_group -> 'priority')::integer, 0);
+  _job.priority := coalesce((_group -> 'priority')::integer, ${JOB_OPTIONS.priority.default});
   _job.max_retries := _group -> 'max_retries';
   _job.max_stalls := _group -> 'max_stalls';
   _job.retry_in := _group -> 'retry_in';
@@ -150,36 +86,35 @@ begin
   _job.attempt := 0;
   _job.retries := 0;
   _job.stalls := 0;
-  _problem := validation_error(_job, _marks);
+  _problem := validation_error(_job, _job_keys);
   if _problem is not null then
     perform require(false, _problem);
   end if;
 
-  if jsonb_array_length(_payloads) > 1 and not coalesce(_marks @? '$[*].unique_key', false) then
-    _ids := coalesce(_ids, reserve_ids(jsonb_array_length(_payloads)));
+  _ids := coalesce(_ids, reserve_ids(jsonb_array_length(_payloads)));
+  if jsonb_array_length(_payloads) > 1 and not coalesce(_job_keys @? '$[*].unique_key', false) then
     insert into jobs (id, payload, size, key, subject, ${SHARED_COLUMNS})
     select _ids[n], nullif(payload, _undefined), pg_column_size(payload),
-      coalesce(_marks -> (n::integer - 1) ->> 'key', _job.key), _marks -> (n::integer - 1) ->> 'subject',
+      coalesce(_job_keys -> (n::integer - 1) ->> 'key', _job.key), _job_keys -> (n::integer - 1) ->> 'subject',
       ${ofJob(SHARED_COLUMNS)}
     from jsonb_array_elements(_payloads) with ordinality as given (payload, n);
     return _ids;
   end if;
 
-  _ids := coalesce(_ids, case jsonb_array_length(_payloads)
-    when 1 then array[nextval('job_ids')] else reserve_ids(jsonb_array_length(_payloads)) end);
   -- Keys are taken in sorted order, so that two groups cannot deadlock on them.
-  foreach _i in array case when _marks is null then array_fill(1, array[cardinality(_ids)]) else unique_key_order(_marks) end loop
+  foreach _i in array case when _job_keys is null then array_fill(1, array[cardinality(_ids)]) else unique_key_order(_job_keys) end loop
     _job.id := _ids[_i];
     _job.payload := nullif(_payloads -> (_i - 1), _undefined);
     _job.size := pg_column_size(_payloads -> (_i - 1));
-    _job.key := coalesce(_marks -> (_i - 1) ->> 'key', _group ->> 'key');
-    _job.subject := _marks -> (_i - 1) ->> 'subject';
-    _job.unique_key := _marks -> (_i - 1) ->> 'unique_key';
+    _job.key := coalesce(_job_keys -> (_i - 1) ->> 'key', _group ->> 'key');
+    _job.subject := _job_keys -> (_i - 1) ->> 'subject';
+    _job.unique_key := _job_keys -> (_i - 1) ->> 'unique_key';
     if _job.unique_key is null then
       ${INSERT_JOB};
     else
-      _ids[_i] := insert_unique(_job, coalesce(_group ->> 'on_duplicate' = 'replace', false));
+      _ids[_i] := insert_unique(_job, coalesce(_group ->> 'on_duplicate' = 'replace', false), (_group -> 'priority')::integer);
       if _ids[_i] > 0 and _group ? 'idempotent' then
+        _job.id := _ids[_i];
         _ids[_i] := reuse_finished_job(_job);
       end if;
     end if;
@@ -187,18 +122,16 @@ begin
   return _ids;
 end $$;
 
-create or replace function @schema@.unique_key_order(_marks jsonb) returns integer[] immutable ${PLPGSQL} as $$
-begin
-  return array(
-    select n from jsonb_array_elements(_marks) with ordinality as given (mark, n)
-    order by mark ->> 'unique_key' collate "C", n);
-end $$;
-
 -- A number such as 1e100000 is small when stored and huge when printed, so a few could make a whole claim too large to
 -- send. JavaScript writes none, and so only other roles than the owner pay for this check.
+create or replace function @schema@.is_printable(_json jsonb) returns boolean immutable ${PLPGSQL} as $$
+begin
+  return octet_length(_json::text) <= 50 * pg_column_size(_json)::bigint + 1024;
+end $$;
+
 create or replace function @schema@.require_printable(_json jsonb) returns void ${PLPGSQL} as $$
 begin
-  perform require(octet_length(_json::text) <= 50 * pg_column_size(_json)::bigint + 1024, 'The payload holds numbers that are too large.');
+  perform require(is_printable(_json), 'The payload holds numbers that are too large.');
 end $$;
 
 -- What every producer calls, directly or through enqueue and put. Gives the ids of all groups as one list.
@@ -223,12 +156,13 @@ begin
   return _ids;
 end $$;
 
--- The commonest call, one job of a task with no options, at half the cost of add. What is in doubt goes to add.
+-- The commonest call, one job of a task with no options, at half the cost of add. Names that may be invalid go to add, which says why.
 create or replace function @schema@.add_plain(
   _queue text, _task text, _payload jsonb, _notify boolean, _validated boolean default false
 ) returns bigint ${DEFINER} as $$
 declare
   _id bigint;
+  _remembered text;
   _now timestamptz := clock();
   _role text := ${CALLER};
 begin
@@ -239,9 +173,9 @@ begin
   if session_user <> current_user then
     perform require_printable(_payload);
   end if;
-  _id := nextval('job_ids');
+  ${NEXT_ID}
   insert into jobs (id, enqueued_at, enqueued_by, validated, priority, size, state, queue, task, payload)
-  values (_id, _now, _role, _validated, 0, pg_column_size(_payload), 'ready', _queue, _task, nullif(_payload, '{"$dueq": "undefined"}'));
+  values (_id, _now, _role, _validated, ${JOB_OPTIONS.priority.default}, pg_column_size(_payload), 'ready', _queue, _task, nullif(_payload, '{"$dueq": "undefined"}'));
   if _notify then
     perform pg_notify('dueq.wake', json_build_array(current_schema(), 'ready', _queue)::text);
   end if;

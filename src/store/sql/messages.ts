@@ -1,17 +1,22 @@
 import { asJson, MAX_ANSWER, OPENABLE, ORDER, PINNED, PLPGSQL } from "./header.ts";
 
+/** For a message that has no `timeout`, when the consumer gives no lease. */
+const DEFAULT_LEASE = "60 seconds";
+
 const WANTED = `(_topic is null or topic like _topic) and ${OPENABLE}`;
 
 export const messages: string = `
--- Claims plain messages, after doing the upkeep of their queue, so that no worker needs to run.
+-- Claims plain messages, after doing the maintenance of their queue, so that no worker needs to run.
 -- Gives { messages, stalled, next }: next is the milliseconds until time alone may bring another.
+-- A null _lease stands for each message's own timeout.
 -- _lasting says that the caller's transaction goes on, so that every row changed here stays hidden from others.
 create or replace function @schema@.claim_messages(
   _queue text, _count integer, _topic text, _lease interval, _keys text[], _lasting boolean
 ) returns jsonb ${PINNED} as $$
 declare
   _now timestamptz := clock();
-  _until timestamptz := _now + _lease;
+  -- Citus allows no time zone arithmetic on a column in an UPDATE.
+  _utc timestamp := _now at time zone 'UTC';
   _token bigint := ('x' || substr(md5(gen_random_uuid()::text), 1, 13))::bit(52)::bigint;
   _stalled jsonb;
   _ids bigint[] := '{}';
@@ -24,7 +29,7 @@ begin
   perform require(_queue is not null, 'queue must be the name of a queue, got null.');
   perform require(_topic !~ '(^|[^\\\\])(\\\\\\\\)*\\\\$', 'topic is a LIKE pattern, so it must not end with a lone backslash.');
   perform require(coalesce(_count between 1 and 10000, false), 'count must be from 1 to 10000.');
-  perform require(coalesce(_lease > '0', false), 'lease must be longer than zero.');
+  perform require(_lease > '0', 'lease must be longer than zero.');
   if _lasting then
     _ids := array(
       select id from jobs
@@ -54,7 +59,8 @@ begin
     end loop;
   end if;
   if _ids <> '{}' then
-    update jobs set state = 'running', token = _token, wake_at = _until, started_at = _now, attempt = attempt + 1
+    update jobs set state = 'running', token = _token, started_at = _now, attempt = attempt + 1,
+      wake_at = (_utc + coalesce(_lease, nullif(timeout, '0'), '${DEFAULT_LEASE}')) at time zone 'UTC'
     where queue = _queue and id = any (_ids);
     select jsonb_agg(${asJson("jobs")} || jsonb_build_object('id', id::text) order by ${ORDER})
     into _messages from jobs where queue = _queue and id = any (_ids);
@@ -73,7 +79,7 @@ begin
 end $$;
 
 create or replace function @schema@.consume(
-  queue text, count integer default 1, topic text default null, lease interval default '60 seconds'
+  queue text, count integer default 1, topic text default null, lease interval default null
 ) returns setof @schema@.delivery ${PLPGSQL} as $$
 begin
   return query
@@ -82,11 +88,23 @@ begin
   from jsonb_array_elements(claim_messages(queue, count, topic, lease, '{}', false) -> 'messages') it;
 end $$;
 
+-- Deletes a queue's unfinished messages, and counts them.
+create or replace function @schema@.clear_messages(_queue text) returns bigint ${PLPGSQL} as $$
+declare
+  _count bigint;
+begin
+  delete from jobs where queue = _queue and (state = 'ready' and num_nulls(task) = 1
+    or task is null and wake_at is not null and state in ('scheduled', 'running'));
+  get diagnostics _count = row_count;
+  return _count;
+end $$;
+
+-- A receipt is "id:token", in SQL and in TypeScript alike.
 create or replace function @schema@.parse_receipt(_receipt text, out id bigint, out token bigint, out queue text) ${PLPGSQL} as $$
 declare
   _parts text[] := regexp_match(_receipt, '^(\\d{1,18}):(\\d{1,18})$');
 begin
-  perform require(_parts is not null, 'receipt must be a receipt that consume gave.');
+  perform require(_parts is not null, 'receipt must be a receipt that consume or get gave.');
   id := _parts[1];
   token := _parts[2];
   -- Citus cannot route a null. No queue has the empty name.
@@ -95,27 +113,31 @@ end $$;
 
 create or replace function @schema@.ack(receipt text, result jsonb default null) returns boolean ${PLPGSQL} as $$
 declare
-  _it record := parse_receipt(receipt);
-  _results jsonb := case when result is not null then jsonb_build_object(_it.id, result) end;
+  _receipt record := parse_receipt(receipt);
+  _results jsonb := case when result is not null then jsonb_build_object(_receipt.id, result) end;
 begin
-  return complete(_it.queue, _it.token, array[_it.id], _results, null) = '{}';
+  if result is not null then
+    perform from jobs where queue = _receipt.queue and id = _receipt.id and token = _receipt.token and key_id is not null;
+    perform require(not found, format('Message %s is sealed, and SQL has no key to seal a result for it.', _receipt.id));
+  end if;
+  return complete(_receipt.queue, _receipt.token, array[_receipt.id], _results, null) = '{}';
 end $$;
 
 create or replace function @schema@.nack(receipt text, error text default null, schedule_at timestamptz default null)
 returns boolean ${PLPGSQL} as $$
 declare
-  _it record := parse_receipt(receipt);
+  _receipt record := parse_receipt(receipt);
   _error jsonb := jsonb_build_object('name', 'Error', 'message', left(coalesce(error, 'Not acknowledged.'), 4000));
 begin
-  return fail(_it.queue, _it.id, _it.token, _error, null, jsonb_strip_nulls(jsonb_build_object('schedule_at', schedule_at)))
+  return fail(_receipt.queue, _receipt.id, _receipt.token, _error, null, jsonb_strip_nulls(jsonb_build_object('schedule_at', schedule_at)))
     is not null;
 end $$;
 
-create or replace function @schema@.extend(receipt text, lease interval default '60 seconds') returns boolean ${PLPGSQL} as $$
+create or replace function @schema@.extend(receipt text, lease interval default '${DEFAULT_LEASE}') returns boolean ${PLPGSQL} as $$
 declare
-  _it record := parse_receipt(receipt);
+  _receipt record := parse_receipt(receipt);
 begin
   perform require(coalesce(lease > '0', false), 'lease must be longer than zero.');
-  return renew(_it.queue, _it.token, array[_it.id], lease) = '{}';
+  return renew(_receipt.queue, _receipt.token, array[_receipt.id], lease) = '{}';
 end $$;
 `;

@@ -1,4 +1,6 @@
+import { defaultMs, JOB_OPTIONS } from "../../base/job-options.ts";
 import { asJson, PLPGSQL } from "./header.ts";
+import { IN_TREE } from "./locks.ts";
 
 /** How an attempt ends. `_defaults` is the task's definition, for what the job leaves unset. */
 export const outcomes: string = `
@@ -22,14 +24,16 @@ begin
   update jobs
   set state = _job.state, token = null, wake_at = _job.wake_at, schedule_at = _job.schedule_at,
     finished_at = _job.finished_at, attempt = _job.attempt, retries = _job.retries, stalls = _job.stalls,
-    errors = _job.errors, holder = _job.holder, waits_for = null
+    errors = _job.errors, holder = _job.holder, replaced_by = _job.replaced_by, waits_for = null
   where queue = _job.queue and id = _job.id;
 end $$;
 
--- Ends a locked job as 'failed' or 'cancelled'.
+-- Ends a job as 'failed' or 'cancelled'. The caller has locked it, and the root of its tree.
 create or replace function @schema@.finish(_job @schema@.jobs, _state text, _defaults jsonb) returns @schema@.jobs ${PLPGSQL} as $$
 declare
-  _keep interval := coalesce(_job.keep_failed, ms_to_interval(_defaults -> 'keep_failed'), '336 hours');
+  _keep interval := coalesce(_job.keep_failed, ms_to_interval(_defaults -> 'keep_failed'), '${
+  defaultMs("keep_failed") / 1000
+} seconds');
 begin
   _job.state := _state;
   _job.holder := null;
@@ -52,19 +56,26 @@ end $$;
 create or replace function @schema@.complete(_queue text, _token bigint, _ids bigint[], _results jsonb, _default_keep interval)
 returns bigint[] ${PLPGSQL} as $$
 declare
-  _keep interval := coalesce(_default_keep, '24 hours');
+  _keep interval := coalesce(_default_keep, '${defaultMs("keep") / 1000} seconds');
   _now timestamptz := clock();
   _utc timestamp := _now at time zone 'UTC';
   _deleting boolean;
+  _roots_locked boolean := false;
   _done bigint[] := '{}';
   _related bigint[];
 begin
-  -- The likelier statement goes first, and nearly always leaves nothing for the other.
-  foreach _deleting in array array[_keep = '0', _keep <> '0'] loop
+  -- Jobs are deleted or updated, the likelier first, which nearly always leaves nothing for the other statement.
+  -- Steps 1 and 2 take the jobs that are in no tree. Steps 3 and 4 take the rest, once their roots are locked.
+  for _step in 1 .. 4 loop
+    _deleting := (_keep = '0') = (_step in (1, 3));
+    if _step = 3 then
+      _roots_locked := lock_roots(_ids);
+    end if;
     if _deleting then
       with done as (
         delete from jobs
         where queue = _queue and id = any (_ids) and token = _token and coalesce(keep, _keep) = '0' and parent_id is null
+          and (_roots_locked or not ${IN_TREE})
         returning id, steps is not null as stepped)
       select _done || array_agg(id), array_agg(id) filter (where stepped) into _done, _related from done;
       if _related is not null then
@@ -77,7 +88,7 @@ begin
           result = case when _results is not null then _results -> int8out(id)::text end,
           wake_at = case when parent_id is null then (_utc + coalesce(keep, _keep)) at time zone 'UTC' else 'infinity' end
         where queue = _queue and id = any (_ids) and token = _token
-          and (coalesce(keep, _keep) <> '0' or parent_id is not null)
+          and (coalesce(keep, _keep) <> '0' or parent_id is not null) and (_roots_locked or not ${IN_TREE})
         returning id, parent_id)
       select _done || array_agg(id), array_agg(parent_id) filter (where parent_id is not null) into _done, _related
       from done;
@@ -92,13 +103,18 @@ begin
   return array(select unnest(_ids) except select unnest(_done));
 end $$;
 
--- Records an error, and retries the job or fails it. _how may hold "final", "unstarted" and a "schedule_at".
+-- Records an error, and retries the job, fails it, or cancels it if it has been replaced.
+-- _how may hold "final", "unstarted" and a "schedule_at".
 create or replace function @schema@.fail(_queue text, _id bigint, _token bigint, _error jsonb, _defaults jsonb, _how jsonb)
 returns jsonb ${PLPGSQL} as $$
 declare
   _job jobs;
 begin
-  select * into _job from jobs where queue = _queue and id = _id and token = _token for update;
+  select * into _job from jobs where queue = _queue and id = _id and token = _token and parent_id is null for update;
+  if not found then
+    perform lock_roots(array[_id]);
+    select * into _job from jobs where queue = _queue and id = _id and token = _token for update;
+  end if;
   if not found then
     return null;
   end if;
@@ -106,8 +122,14 @@ begin
     _job.attempt := _job.attempt - 1;
   end if;
   _job.errors := with_error(_job, _error);
-  if _how ? 'final' or _job.retries >= coalesce(_job.max_retries, (_defaults -> 'max_retries')::integer, 3) then
+  if _how ? 'final' or _job.retries >= coalesce(_job.max_retries, (_defaults -> 'max_retries')::integer, ${JOB_OPTIONS.max_retries.default}) then
     return as_json(finish(_job, 'failed', _defaults));
+  elsif _job.replaced_by is not null then
+    _job := finish(_job, 'cancelled', _defaults);
+    if _job.steps is not null then
+      perform cancel_children(_id);
+    end if;
+    return as_json(_job);
   end if;
   _job.retries := _job.retries + 1;
   _job.schedule_at := coalesce(
@@ -126,6 +148,10 @@ returns jsonb ${PLPGSQL} as $$
 declare
   _job jobs;
 begin
+  -- Only with _defaults can a child fail here, and so reach its parent. Maintenance gives none, and waits for no root.
+  if _defaults is not null then
+    perform lock_roots(array[_id]);
+  end if;
   select * into _job from jobs where queue = _queue and id = _id and token = _token for update;
   if not found then
     return null;
@@ -133,8 +159,10 @@ begin
   _job.stalls := _job.stalls + 1;
   _job.errors := with_error(_job, _error);
   if (_defaults is not null or _job.task is null)
-    and _job.stalls >= coalesce(_job.max_stalls, (_defaults -> 'max_stalls')::integer, 3) then
+    and _job.stalls >= coalesce(_job.max_stalls, (_defaults -> 'max_stalls')::integer, ${JOB_OPTIONS.max_stalls.default}) then
     return as_json(finish(_job, 'failed', _defaults));
+  elsif _job.replaced_by is not null and _job.steps is null then
+    return as_json(finish(_job, 'cancelled', _defaults));
   end if;
   _job.state := 'ready';
   _job.wake_at := null;
@@ -149,6 +177,7 @@ create or replace function @schema@.release(_queue text, _token bigint, _ids big
 returns boolean ${PLPGSQL} as $$
 declare
   _lane record;
+  _cancelled boolean;
 begin
   if _ids is null then
     _ids := array(
@@ -156,19 +185,21 @@ begin
       order by wake_at);
     _unstarted := _ids;
   end if;
+  perform lock_roots(_ids);
   for _lane in
     select task, key, count(*)::integer from jobs
     where queue = _queue and id = any (_unstarted) and token = _token and key is not null group by task, key
   loop
     -- A claim may have counted one key in several rows, one for each priority; a negative row settles them all.
-    insert into starts
+    insert into starts (queue, task, key, until, token, count)
     select queue, task, key, until, token, -_lane.count from starts
     where queue = _queue and task = _lane.task and key = _lane.key and token = _token order by until limit 1;
   end loop;
+  _cancelled := cancel_replaced(_queue, _token, _ids);
   update jobs set state = 'ready', token = null, wake_at = null, attempt = attempt - 1
   where queue = _queue and id = any (_ids) and token = _token;
   if not found then
-    return false;
+    return _cancelled;
   end if;
   perform signal('ready', _queue);
   return true;
@@ -183,7 +214,8 @@ declare
   _held bigint[];
 begin
   _held := array(select id from jobs where queue = _queue and id = any (_ids) and token = _token for update skip locked);
-  update jobs set wake_at = _until where queue = _queue and id = any (_held);
+  -- A renewal also shows that a prefetched job has started.
+  update jobs set wake_at = _until, prefetched = nullif(prefetched, true) where queue = _queue and id = any (_held);
   if cardinality(_held) < cardinality(_ids) then
     _held := array(select id from jobs where queue = _queue and id = any (_ids) and token = _token);
   end if;

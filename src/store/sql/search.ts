@@ -8,12 +8,27 @@ const SEARCH_BUDGET = 30_000;
 /** The same for a quick search, which then gives up. Each of these rows may be on a page of its own, and on disk. */
 const QUICK_BUDGET = 5000;
 
-const MATCHES =
-  `id + 0 between _low and _high and (_task is null or task = _task) and (_keys is null or key = any (_keys))
+/** Declares a variable for each member of the filter in `_request`. */
+export const FILTER_VARIABLES = `_only text := _request ->> 'queue';
+  _states text[] := _request ->> 'states';
+  _task text := _request ->> 'task';
+  _keys text[] := _request ->> 'keys';
+  _unique_keys text[] := _request ->> 'unique_keys';
+  _parent bigint := _request ->> 'parent_id';
+  _error text := lower(_request ->> 'error');
+  _failure text := _request ->> 'failure';`;
+
+/** The members that no index serves. */
+const UNINDEXED = `(_task is null or task = _task) and (_keys is null or key = any (_keys))
       and (_error is null or strpos(lower((errors -> -1 ->> 'name') || ': ' || (errors -> -1 ->> 'message')), _error) > 0)
       and (_failure is null or ${signature(LAST_ERROR)} = _failure)`;
+const MATCHES = `id + 0 between _low and _high and ${UNINDEXED}`;
 /** Spelled so that no index on queue or state fits. */
 const IN_GROUPS = `(_only is null or queue || '' = _only) and state || '' = any (_states)`;
+
+/** The whole filter, for a statement that finds its row by id. */
+export const MATCHES_FILTER: string = `${IN_GROUPS} and ${UNINDEXED}
+      and (_unique_keys is null or unique_key = any (_unique_keys)) and (_parent is null or parent_id = _parent)`;
 
 /** Both directions of a walk along the primary key, of which `_newest` leaves one. */
 function walk(test: string, limit: string): string {
@@ -26,14 +41,7 @@ export const search: string = `
 -- The first jobs that match, by id, as { ids, complete }. Only a "quick" search can be incomplete.
 create or replace function @schema@.find_ids(_request jsonb) returns jsonb stable ${PINNED} as $$
 declare
-  _only text := _request ->> 'queue';
-  _states text[] := _request ->> 'states';
-  _task text := _request ->> 'task';
-  _keys text[] := _request ->> 'keys';
-  _unique_keys text[] := _request ->> 'unique_keys';
-  _parent bigint := _request ->> 'parent_id';
-  _error text := lower(_request ->> 'error');
-  _failure text := _request ->> 'failure';
+  ${FILTER_VARIABLES}
   _limit integer := _request -> 'limit';
   _quick boolean := _request -> 'quick';
   _newest boolean := _request -> 'newest';

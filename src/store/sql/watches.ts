@@ -1,4 +1,4 @@
-import { MAX_NESTING } from "../../base/limits.ts";
+import { MAX_INTEGER, MAX_NESTING } from "../../base/limits.ts";
 import { DEFINER, PLPGSQL } from "./header.ts";
 
 export const watches: string = `
@@ -43,12 +43,14 @@ declare
     'table', coalesce(_watch ->> 'table', tg_table_name), 'action', lower(tg_op), 'old', null, 'new', null,
     'time', round(extract(epoch from clock()) * 1000, 3));
   _rows jsonb := '{"truncated": true}';
+  -- A listener that has stopped reading fills the server's queue, and then a NOTIFY fails its transaction.
+  _may_notify boolean := pg_notification_queue_usage() < 0.9;
 begin
   begin
     _rows := jsonb_build_object(
       'old', row_json(to_jsonb(old), tg_relid, _columns), 'new', row_json(to_jsonb(new), tg_relid, _columns));
-  exception when data_exception or program_limit_exceeded then
-    -- A json column can hold what jsonb cannot, such as NUL. The change is still told, without its rows.
+  exception when data_exception or program_limit_exceeded or out_of_memory then
+    -- A json column can hold what jsonb cannot, such as NUL. The change is still reported, without its rows.
   end;
   if _columns is not null and _rows -> 'old' = _rows -> 'new' then
     return null;
@@ -56,8 +58,15 @@ begin
     _rows := '{"truncated": true}';
   end if;
   if _watch ? 'task' then
-    perform add(jsonb_build_array(jsonb_build_object(
-      'queue', _watch -> 'queue', 'task', _watch -> 'task', 'key', '', 'payloads', jsonb_build_array(_change || _rows))));
+    -- row_json has printed each row already, so this cannot fail.
+    if not is_printable(_rows) then
+      _rows := '{"truncated": true}';
+    end if;
+    perform insert_group(coalesce(_watch -> 'options', '{}') || jsonb_build_object(
+      'queue', _watch -> 'queue', 'task', _watch -> 'task', 'key', '', 'payloads', jsonb_build_array(_change || _rows)), null, null);
+    if _may_notify then
+      perform signal('ready', _watch ->> 'queue');
+    end if;
     return null;
   end if;
   if octet_length((_change || _rows)::text) >= 8000 then
@@ -70,8 +79,7 @@ begin
   if octet_length((_change || _rows)::text) >= 8000 then
     _rows := '{"truncated": true}';
   end if;
-  -- A listener that has stopped reading fills the server's queue, and then a NOTIFY fails its transaction.
-  if pg_notification_queue_usage() < 0.9 then
+  if _may_notify then
     perform pg_notify(_watch ->> 'channel', (_change || _rows)::text);
   end if;
   return null;
@@ -93,6 +101,21 @@ begin
   return _table is not null;
 end $$;
 
+-- The options that a watch gives its jobs, checked now so that the trigger cannot fail on them. A worker supplies the
+-- others from the task's definition. Null when there are none.
+create or replace function @schema@.watch_options(_options jsonb) returns jsonb strict ${PLPGSQL} as $$
+declare
+  _parsed jsonb;
+begin
+  perform require(jsonb_typeof(_options) = 'object', 'options must be a JSON object.');
+  perform require(_options - '{priority,schedule_at,expected_at}'::text[] = '{}',
+    'The options of a watch are priority, schedule_at and expected_at.');
+  select jsonb_strip_nulls(jsonb_object_agg(key, parse_option(key, value))) into _parsed from jsonb_each(_options);
+  perform require(abs((_parsed -> 'priority')::numeric) <= ${MAX_INTEGER}, 'priority must be from -${MAX_INTEGER} to ${MAX_INTEGER}.');
+  perform to_timestamptz(_parsed -> 'schedule_at', clock()), to_timestamptz(_parsed -> 'expected_at', clock());
+  return nullif(_parsed, '{}');
+end $$;
+
 create or replace function @schema@.watch(
   name text,
   "table" regclass,
@@ -100,13 +123,15 @@ create or replace function @schema@.watch(
   queue text default 'default',
   channel text default null,
   "on" text[] default null,
-  columns text[] default null
+  columns text[] default null,
+  options jsonb default null
 ) returns void ${PLPGSQL} as $$
 declare
   _events text := (select string_agg(distinct event, ' or ') from unnest(coalesce("on", '{insert,update,delete}')) event);
   _table text := (select relname from pg_class where oid = "table");
   _watch jsonb := jsonb_strip_nulls(jsonb_build_object(
     'name', name, 'on', _events, 'task', task, 'queue', queue, 'channel', channel, 'columns', columns::text,
+    'options', watch_options(options),
     -- A partition's trigger would otherwise report the partition's name.
     'table', (select relname from pg_class where oid = "table" and relkind = 'p')));
   _missing text := (
@@ -116,6 +141,7 @@ begin
   perform require(coalesce(length(name) between 1 and 255, false), 'name must be 1 to 255 characters.');
   perform require(_table is not null and "table" <> 'jobs'::regclass, 'table must be a table other than the jobs table.');
   perform require(num_nonnulls(task, channel) = 1, 'A watch needs either task or channel.');
+  perform require(task is not null or not _watch ? 'options', 'options go with task, not with channel.');
   perform require(length(task) between 1 and 255 and task <> 'dueq.sql' and coalesce(length(queue), 0) between 1 and 255,
     'task and queue must be 1 to 255 characters.');
   perform require(octet_length(channel) between 1 and 63, 'channel must be 1 to 63 bytes.');

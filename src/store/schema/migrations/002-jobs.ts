@@ -1,1 +1,5 @@
-export const tables: string = ``;
+export const tables: string = `
+alter table @schema@.jobs
+  -- The job that took this one's unique_key under on_duplicate "replace", after this one had begun.
+  add replaced_by bigint;
+`;

@@ -1,0 +1,103 @@
+import { PINNED, PLPGSQL } from "./header.ts";
+
+/** The job has a parent, or may have children. Every parent has steps. */
+export const IN_TREE = "(parent_id is not null or steps is not null)";
+
+/**
+ * The one lock order. A job and its descendants form a tree, and changes travel both ways in it: a cancel goes down, and
+ * a child's end goes up. So a statement that waits for the lock of a job in a tree first locks the root of that tree, and
+ * takes several roots in the order of their ids. Statements that skip locked rows, or lock a single job, need no root.
+ */
+export const locks: string = `
+-- Finds and locks a job by its id alone. The lock names the queue, as a distributed table demands.
+create or replace function @schema@.lock_job(_id bigint) returns @schema@.jobs ${PLPGSQL} as $$
+declare
+  _queue text := coalesce((select queue from jobs where id = _id), '');
+  _job jobs;
+begin
+  select * into _job from jobs where queue = _queue and id = _id for update;
+  return _job;
+end $$;
+
+-- The roots of the trees that these jobs are in. A job that is in no tree has none.
+create or replace function @schema@.find_roots(_ids bigint[]) returns bigint[] ${PLPGSQL} as $$
+declare
+  _level bigint[] := _ids;
+  _parents bigint[];
+  _visited bigint[] := '{}';
+  _roots bigint[] := '{}';
+  _job record;
+begin
+  while _level <> '{}' loop
+    _parents := '{}';
+    for _job in
+      select distinct parent_id, case when parent_id is null then id end as root_id from jobs
+      where id = any (_level) and ${IN_TREE}
+    loop
+      if _job.root_id is not null then
+        _roots := _roots || _job.root_id;
+      elsif _job.parent_id <> all (_visited) then
+        _parents := _parents || _job.parent_id;
+      end if;
+    end loop;
+    _visited := _visited || _parents;
+    _level := _parents;
+  end loop;
+  return _roots;
+end $$;
+
+-- Locks the roots of these jobs' trees. Without _wait, it gives false in the place of waiting for one.
+create or replace function @schema@.lock_roots(_ids bigint[], _wait boolean default true) returns boolean ${PINNED} as $$
+declare
+  _roots bigint[];
+  _root record;
+  _locked bigint[];
+begin
+  loop
+    _roots := find_roots(_ids);
+    _locked := '{}';
+    for _root in select id, queue from jobs where id = any (_roots) order by id loop
+      if _wait then
+        perform from jobs where queue = _root.queue and id = _root.id for update;
+      else
+        perform from jobs where queue = _root.queue and id = _root.id for update skip locked;
+      end if;
+      if found then
+        _locked := _locked || _root.id;
+      end if;
+    end loop;
+    -- When a root is deleted meanwhile, its unfinished children become roots, and are found by the next round.
+    exit when not _wait or _locked @> _roots;
+  end loop;
+  return _locked @> _roots;
+end $$;
+
+-- Takes the roots for a whole batch of record_outcomes at once, since its operations come in no order of ids.
+create or replace function @schema@.lock_roots_for(_outcomes jsonb) returns void ${PLPGSQL} as $$
+declare
+  _batch record;
+  _in_trees bigint[] := '{}';
+begin
+  if jsonb_array_length(_outcomes) < 2 then
+    return;
+  end if;
+  -- One probe spares an installation without children the look at each job. On Citus that probe would ask every shard.
+  if current_setting('citus.shard_count', true) is null then
+    perform from jobs where parent_id is not null order by parent_id limit 1;
+    if not found then
+      return;
+    end if;
+  end if;
+  for _batch in
+    select outcome ->> 'queue' as queue, array_agg(id) as ids
+    from jsonb_array_elements(_outcomes) outcome,
+      unnest(coalesce((outcome ->> 'ids')::bigint[], array[(outcome ->> 'id')::bigint])) id
+    where outcome ->> 'kind' <> 'renew' group by 1
+  loop
+    _in_trees := _in_trees || array(select id from jobs where queue = _batch.queue and id = any (_batch.ids) and ${IN_TREE});
+  end loop;
+  if _in_trees <> '{}' then
+    perform lock_roots(_in_trees);
+  end if;
+end $$;
+`;

@@ -1,0 +1,127 @@
+import { PLPGSQL } from "./header.ts";
+import { INSERT_JOB } from "./job-columns.ts";
+
+/** The job is not running, and has stored no step that a new payload would contradict. */
+const NOT_BEGUN = "token is null and (steps is null or started_at is null)";
+
+/** Options that a replacing call may leave out, in which case the holder keeps its own. */
+const OPTIONAL = ["max_retries", "max_stalls", "retry_in", "timeout", "keep", "keep_failed"];
+
+/** Unique keys. The "holder" of a key is the one unfinished job of its task that has it. */
+export const unique: string = `
+-- Inserts a job that has a unique_key. Gives its id, or minus the id of the job that holds the key.
+-- _priority is null unless the call gave one.
+create or replace function @schema@.insert_unique(_job @schema@.jobs, _replace boolean, _priority integer default null)
+returns bigint ${PLPGSQL} as $$
+declare
+  _held record;
+begin
+  _job.holder := _job.enqueued_by;
+  loop
+    ${INSERT_JOB}
+    on conflict do nothing;
+    if found then
+      return _job.id;
+    end if;
+    select id, holder, ${NOT_BEGUN} as waiting into _held from jobs
+    where queue = _job.queue and coalesce(task, '') = coalesce(_job.task, '') and unique_key = _job.unique_key
+      and holder is not null;
+    if not found then
+      -- The holder has just ended, or else the conflict was on the id.
+      if exists (select from jobs where queue = _job.queue and id = _job.id) then
+        _job.id := unused_id(_job.id);
+      end if;
+    elsif not _replace then
+      if not _held.waiting then
+        return -_held.id;
+      end if;
+      -- Claims skip a locked job, so the holder cannot start before this transaction's writes are visible to it.
+      -- The weakest lock does that, and lets other producers take it too.
+      perform from jobs where queue = _job.queue and id = _held.id and ${NOT_BEGUN} and holder is not null for key share;
+      if found then
+        return -_held.id;
+      end if;
+    elsif _held.holder <> _job.holder and not has_table_privilege(_job.holder, 'jobs', 'update') then
+      raise insufficient_privilege using message = 'this unique_key is held by a job of another role';
+    elsif overwrite_holder(_held.id, _job, _priority) then
+      return -_held.id;
+    else
+      perform supersede_holder(_held.id, _job);
+    end if;
+  end loop;
+end $$;
+
+-- Gives a holder that has not begun the content and the options of _job, and a fresh start.
+create or replace function @schema@.overwrite_holder(_id bigint, _job @schema@.jobs, _priority integer)
+returns boolean ${PLPGSQL} as $$
+begin
+  update jobs
+  set payload = _job.payload, size = _job.size, key_id = _job.key_id, validated = _job.validated,
+    key = _job.key, subject = _job.subject, topic = _job.topic, trace = _job.trace, enqueued_by = _job.enqueued_by,
+    state = _job.state, schedule_at = _job.schedule_at, expected_at = _job.expected_at, wake_at = _job.wake_at,
+    tick = _job.tick, priority = coalesce(_priority, priority),
+    ${OPTIONAL.map((column) => `${column} = coalesce(_job.${column}, ${column})`).join(",\n    ")},
+    attempt = 0, retries = 0, stalls = 0, started_at = null, worker = null, errors = null, progress = null
+  where queue = _job.queue and id = _id and holder is not null and ${NOT_BEGUN}
+    -- Values that were sent to the job are sealed by its key.
+    and (steps is null or key_id is not distinct from _job.key_id);
+  return found;
+end $$;
+
+-- Takes the key for good from a holder that cannot be overwritten. It may finish what it has begun, but is not retried:
+-- its writes would come after those of _job.
+create or replace function @schema@.supersede_holder(_id bigint, _job @schema@.jobs) returns void ${PLPGSQL} as $$
+declare
+  _old jobs;
+begin
+  update jobs set holder = null, replaced_by = _job.id
+  where queue = _job.queue and id = _id and holder is not null and (token is not null or steps is not null)
+  returning * into _old;
+  -- An error since the latest start means that the job waits for a retry, and not in a sleep or for a child.
+  if _old.token is null and (_old.errors -> -1 ->> 'at')::timestamptz >= _old.started_at then
+    perform cancel(_id);
+  end if;
+end $$;
+
+-- Cancels those of a claim's jobs that were replaced while they ran and have no steps to go on from, so that handing them
+-- back cannot run an old input after the new one. Says whether there were any.
+create or replace function @schema@.cancel_replaced(_queue text, _token bigint, _ids bigint[]) returns boolean ${PLPGSQL} as $$
+declare
+  _job record;
+  _any boolean := false;
+begin
+  for _job in
+    select id, replaced_by is not null and steps is null as obsolete from jobs
+    where queue = _queue and id = any (_ids) and token = _token for update
+  loop
+    if _job.obsolete then
+      perform finish(lock_job(_job.id), 'cancelled', null);
+      _any := true;
+    end if;
+  end loop;
+  return _any;
+end $$;
+
+-- An Idempotency-Key also holds against a finished job. Looking after the insert leaves no gap: a job that did not
+-- block the insert had finished by then.
+create or replace function @schema@.reuse_finished_job(_job @schema@.jobs) returns bigint ${PLPGSQL} as $$
+declare
+  _earlier bigint;
+begin
+  select id into _earlier from jobs
+  where queue = _job.queue and task = _job.task and unique_key = _job.unique_key and holder is null limit 1;
+  if not found then
+    return _job.id;
+  end if;
+  delete from jobs where queue = _job.queue and id = _job.id;
+  return -_earlier;
+end $$;
+
+-- The positions of a group's jobs, from 1, in the order of their unique keys.
+create or replace function @schema@.unique_key_order(_job_keys jsonb) returns integer[] immutable ${PLPGSQL} as $$
+begin
+  return array(
+    select n from jsonb_array_elements(_job_keys) with ordinality as given (own, n)
+    order by own ->> 'unique_key' collate "C", n);
+end $$;
+`;
