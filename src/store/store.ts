@@ -37,7 +37,7 @@ export class Store {
   #open!: () => Promise<Database>;
   #connecting: Promise<Database> | undefined;
   #database: Database | undefined;
-  #closing!: AbortController;
+  #closing: AbortController | undefined;
   #closed = false;
 
   constructor(options: StoreOptions, environment: Environment, logger: Logger) {
@@ -93,7 +93,7 @@ export class Store {
   async close(): Promise<void> {
     if (this.#closed) return;
     this.#closed = true;
-    this.#closing.abort();
+    this.#closing?.abort();
     await (await this.#connecting?.catch(() => undefined))?.close();
   }
 
@@ -113,13 +113,15 @@ export class Store {
   }
 
   #useSource(source: Source, migrate: boolean): void {
-    const closing = this.#closing = new AbortController();
+    // workerd allows no AbortController outside a request. Nor may anything outlive one, so there the indexes wait for
+    // "dueq migrate".
+    const closing = requestScoped ? undefined : new AbortController();
+    this.#closing = closing;
     this.#connect = once(() => this.#connecting = connect(source, this.#environment, this.#logger));
     this.#open = once(async () => {
       const database = await this.connection();
       const state = await ensureSchema(database, this.schema, migrate);
-      // In workerd nothing may outlive its request, so there the indexes wait for "dueq migrate".
-      if (migrate && lacksIndexes(state) && !requestScoped) {
+      if (migrate && lacksIndexes(state) && closing) {
         void buildIndexesInBackground(database, this.schema, this.#logger, closing.signal);
       }
       return this.#database = database;
