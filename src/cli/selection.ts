@@ -1,7 +1,8 @@
 // Which jobs a command is about: those named by id, or those that match a filter.
-import type { Dueq } from "../client.ts";
-import { type JobFilter, searchJobs } from "../jobs/admin.ts";
+import { describeReplay, retryMatches, retryOne } from "../http/retry.ts";
+import { cancelJobs, type JobFilter, searchJobs } from "../jobs/admin.ts";
 import type { Core } from "../jobs/core.ts";
+import { JobHandle } from "../jobs/handle.ts";
 import { CHANGEABLE, type State, STATES } from "../store/rows.ts";
 import { oneOf } from "../base/rules.ts";
 import { describeValue, suggest } from "../base/text.ts";
@@ -18,6 +19,7 @@ export const FILTER_FLAGS = {
   task: word("NAME", "Only jobs of this task"),
   state: word<State>("STATE", `One of ${STATES.join(", ")}`),
   key: word("KEY", "Only jobs with this key"),
+  unique_key: word("KEY", "Only jobs that were enqueued with this unique key"),
   error: word("TEXT", "Only jobs whose latest error holds this text"),
   parent_id: word("ID", "Only the children of this job"),
 };
@@ -28,6 +30,15 @@ export interface Change {
   past: string;
   /** The states that it takes when none is named. Default: all that it applies to. */
   usual?: State[];
+}
+
+interface Outcome {
+  /** The jobs that were changed. */
+  count: number;
+  /** Those of them that were suspended, which a retry only replays. */
+  replayed: number;
+  /** The jobs that were named by id and left as they were. The state is null for one that does not exist. */
+  unchanged: { id: string; state: State | null }[];
 }
 
 export function changeCommand(change: Change): Command {
@@ -46,10 +57,11 @@ export function changeCommand(change: Change): Command {
         throw usageError(`Say which jobs to ${verb}: either their ids, or a filter such as --task, or --all.`);
       }
       if (filter.state) oneOf(...states)(filter.state, "state");
-      const { dueq, engine } = await open();
+      const { engine } = await open();
       if (ids.length === 0 && !yes) await confirmBulk(engine, change, filter);
-      const unchanged = await changeEach(dueq, verb, [...new Set(ids)]);
-      const count = ids.length > 0 ? new Set(ids).size - unchanged.length : await dueq[verb](filter);
+      const { count, replayed, unchanged } = ids.length > 0
+        ? await changeEach(engine, verb, [...new Set(ids)])
+        : await changeMatches(engine, verb, filter);
       const reasons = unchanged.map(({ id, state }) =>
         printable(state ? `Job ${id} is ${state}, so it was not ${past}.` : `There is no job ${describeValue(id)}.`)
       );
@@ -59,7 +71,12 @@ export function changeCommand(change: Change): Command {
           `No such job of a task ${describeValue(filter.task)} was found.${suggest(filter.task, tasks)}`,
         );
       }
-      await answer({ [past]: count, unchanged }, [...reasons, `${counted(count, "job")} ${past}.`].join("\n"));
+      const summary = [
+        (count > replayed || count === 0) && `${counted(count - replayed, "job")} ${past}.`,
+        replayed > 0 && describeReplay(replayed),
+      ];
+      const json = { [past]: count, replayed: replayed || undefined, unchanged };
+      await answer(json, [...reasons, ...summary].filter(Boolean).join("\n"));
       return unchanged.length > 0 ? EXIT.failed : EXIT.ok;
     },
   });
@@ -70,17 +87,23 @@ export function bareId(id: string): string {
   return id.replace(/^#/, "");
 }
 
-/** Gives the jobs that it could not change. */
-async function changeEach(
-  dueq: Dueq,
-  verb: Change["verb"],
-  ids: string[],
-): Promise<{ id: string; state: State | null }[]> {
-  const unchanged = [];
-  for (const job of ids.map((id) => dueq.job(id))) {
-    if (!await job[verb]()) unchanged.push({ id: job.id, state: (await job.info())?.state ?? null });
+async function changeEach(core: Core, verb: Change["verb"], ids: string[]): Promise<Outcome> {
+  const outcome: Outcome = { count: 0, replayed: 0, unchanged: [] };
+  for (const id of ids) {
+    const job = new JobHandle(core, id, false);
+    const retry = verb === "retry" ? await retryOne(core, id) : undefined;
+    const changed = retry ? retry.retried > 0 : await job.cancel();
+    outcome.replayed += retry?.replayed ?? 0;
+    if (changed) outcome.count++;
+    else outcome.unchanged.push({ id, state: (await job.info())?.state ?? null });
   }
-  return unchanged;
+  return outcome;
+}
+
+async function changeMatches(core: Core, verb: Change["verb"], filter: JobFilter): Promise<Outcome> {
+  if (verb === "cancel") return { count: await cancelJobs(core, filter), replayed: 0, unchanged: [] };
+  const { retried, replayed } = await retryMatches(core, filter);
+  return { count: retried, replayed, unchanged: [] };
 }
 
 async function confirmBulk(core: Core, { verb, usual = CHANGEABLE[verb] }: Change, filter: JobFilter): Promise<void> {

@@ -12,6 +12,7 @@ import { healthCheck } from "./routes/health.ts";
 import type { Env } from "./invocation.ts";
 import { jobRoutes } from "./routes/jobs.ts";
 import { METRICS_TYPE, metricsText } from "./routes/metrics.ts";
+import { tokenRoutes } from "./routes/token.ts";
 import type { HandlerSettings } from "./options.ts";
 import { blameServer, Problem, problemOf } from "./problem.ts";
 import { inSession } from "./session.ts";
@@ -32,6 +33,7 @@ export function createApp(
   });
   app.route("/dashboard", dashboard(engine, auth));
   app.get("/metrics", metricsRoute(engine, auth));
+  app.route("/jobs", tokenRoutes(engine, auth));
 
   app.use(async (c, next) => {
     await auth.require(c.req.raw, "admin");

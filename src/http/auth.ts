@@ -31,8 +31,14 @@ export class Auth {
   /** A secret that is listed for both roles has the lesser. */
   async roleOf(candidate: string): Promise<Role | undefined> {
     const admin = await isAmong(candidate, await this.secrets());
-    const producers = this.#given.producer_secret ?? await this.#listed("DUEQ_PRODUCER_SECRET");
-    return await isAmong(candidate, producers) ? "producer" : admin ? "admin" : undefined;
+    if (await isAmong(candidate, await this.#producerSecrets())) return "producer";
+    return admin ? "admin" : undefined;
+  }
+
+  /** The secrets that may sign a job's token, newest first: those that no producer holds. */
+  async adminSecrets(): Promise<string[]> {
+    const producers = await this.#producerSecrets();
+    return (await this.secrets()).filter((secret) => !producers.includes(secret));
   }
 
   async bearerRole(request: Request): Promise<Role | undefined> {
@@ -48,6 +54,10 @@ export class Auth {
     const headers = { "www-authenticate": 'Bearer realm="dueq"' };
     if ((await this.secrets()).length === 0) throw new Problem(401, "no_secret", NO_SECRET, { headers });
     throw new Problem(401, "unauthorized", 'Send the secret as "Authorization: Bearer <secret>".', { headers });
+  }
+
+  async #producerSecrets(): Promise<string[]> {
+    return this.#given.producer_secret ?? await this.#listed("DUEQ_PRODUCER_SECRET");
   }
 
   async #listed(variable: string): Promise<string[]> {

@@ -3,6 +3,8 @@ import type { Codec } from "../codec/codec.ts";
 import { parseJson } from "../codec/json.ts";
 import { Problem } from "./problem.ts";
 
+export const IDEMPOTENCY_KEY = "Idempotency-Key";
+
 /** Refuses by Content-Length before reading anything, and otherwise stops reading at the limit. */
 export async function readText(request: Request, limit: number): Promise<string> {
   const tooLarge = (): Problem =>

@@ -47,7 +47,8 @@ export function drainOnEnqueue(
 
   engine.signals.hear((kind) => {
     // A drain finds what its own jobs enqueue, and must not prolong itself past its budget.
-    if (kind !== "ready" || inside.getStore()) return;
+    // "gap" is a change whose queue is not known here, such as a send or a retry.
+    if ((kind !== "ready" && kind !== "gap") || inside.getStore()) return;
     start().catch((error) => {
       if (!warned) engine.logger.warn(`drain_on_enqueue: jobs wait for the next drain. ${messageOf(error)}`);
       warned = true;

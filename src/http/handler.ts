@@ -3,6 +3,7 @@ import { defaultBudget } from "../platform/hosting.ts";
 import type { Engine } from "../runtime/engine.ts";
 import { drain } from "../runtime/modes.ts";
 import { once } from "../base/once.ts";
+import type { When } from "../base/time.ts";
 import { drainOnEnqueue, type Run } from "./eager.ts";
 import { checkHandlerOptions, type HandlerOptions } from "./options.ts";
 
@@ -33,6 +34,20 @@ export interface Handler {
    * ```
    */
   lambda(event: unknown, context: unknown): Promise<unknown>;
+  /**
+   * A signed token that opens one job to someone without the secret, as `?token=`: `follow` its event stream
+   * (state, progress and result, from any origin), or `send` on one topic with `POST /jobs/:id/send/:topic`.
+   *
+   * It opens nothing else, and can be used any number of times until it `expires`. One token cannot be revoked; removing
+   * the secret that signed it revokes all of that secret's. It does not check that the job exists, and needs no database.
+   * @example
+   * ```ts
+   * const handler = dueq.handler();
+   * const token = await handler.token("42", { follow: true, send: "approval", expires: "7d" });
+   * const events = `https://example.com/jobs/42/events?token=${token}`;
+   * ```
+   */
+  token(id: string, allow: { follow?: boolean; send?: string; expires: When }): Promise<string>;
 }
 
 export function createHandler(engine: Engine, options: HandlerOptions | undefined): Handler {
@@ -56,6 +71,11 @@ export function createHandler(engine: Engine, options: HandlerOptions | undefine
       const { fetch } = await app();
       const budget = remainingBudget(context, settings.budget ?? defaultBudget("request"));
       return await answerEvent(event, (request) => fetch(request, { budget, buffered: true }));
+    },
+    token: async (id, allow) => {
+      const { Auth } = await import("./auth.ts");
+      const { issueToken } = await import("./token.ts");
+      return await issueToken(new Auth(engine.environment, settings), engine.store.schema, id, allow);
     },
   };
 }

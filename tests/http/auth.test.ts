@@ -14,6 +14,8 @@ const ADMIN_ROUTES = [
   "GET /jobs/1/events",
   "POST /jobs/1/cancel",
   "POST /jobs/1/retry",
+  "POST /jobs/1/send/approval",
+  "OPTIONS /jobs/1/send/approval",
   "GET /stats",
   "GET /metrics",
   "GET /openapi.json",

@@ -43,7 +43,7 @@ dbTest("every documented route answers as documented", async ({ dueq }) => {
   const shapeOf = (schema) => schema.$ref ? resolve(document, schema) : schema;
   for (const [path, { parameters: _, ...operations }] of Object.entries<object>(document.paths) as never[]) {
     for (const [method, { responses }] of Object.entries(operations) as never[]) {
-      const response = await http.send(path.replace("{id}", id), { method });
+      const response = await http.send(path.replace("{id}", id).replace("{topic}", "approval"), { method });
       const type = response.headers.get("content-type")!.split(";")[0];
       const text = await response.text();
       const schema = responses[response.status]?.content[type]?.schema;

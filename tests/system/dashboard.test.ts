@@ -28,7 +28,7 @@ after(() => browser?.close());
 
 /** Every test also proves that no script fails, the policy blocks nothing, and nothing comes from elsewhere. */
 function browserTest(name, body, options = {}) {
-  dbTest(name, async ({ dueq, defer }) => {
+  dbTest(name, async ({ dueq, defer, schema }) => {
     const app = new Hono().mount("/ops", dueq.handler({ secret }).fetch);
     const server = await serveHttp(app.fetch, "127.0.0.1", 0);
     defer(() => server.close(0));
@@ -52,7 +52,7 @@ function browserTest(name, body, options = {}) {
     });
     const press = (role, name) => page.getByRole(role, { name, exact: true }).click();
     const sees = (text) => page.getByText(text).first().waitFor();
-    await body({ dueq, send, page, visit, signIn, press, sees });
+    await body({ dueq, defer, schema, origin: server.url, send, page, visit, signIn, press, sees });
     assert.deepEqual(faults, []);
   }, executablePath ? false : "chromium is not on PATH");
 }
@@ -139,12 +139,26 @@ browserTest("on a phone no page scrolls sideways, and the theme follows the syst
   const long = "w".repeat(200);
   const task = t.dueq.queue(long).task({ name: long }, () => Promise.reject(new PermanentError(long)));
   const job = await task(long);
+  const waiting = await t.dueq.task({ name: "waits" }, async (_, job) => {
+    await job.step(long, () => Promise.reject(new Error(long))).catch(() => {});
+    await job.step(`${long}!`, () => long);
+    await job.receive(`${long}?`);
+  })(undefined, { unique_key: long });
   await t.dueq.drain();
   await task(long, { schedule_at: new Date(0), expected_at: new Date(0) });
   await t.dueq.schedule(long, { task: long, every: "1h" });
   await t.signIn();
   for (
-    const view of ["", "failures", "late", "jobs", "schedules", `job&id=${job.id}`, "confirm&action=retry&state=failed"]
+    const view of [
+      "",
+      "failures",
+      "late",
+      "jobs",
+      "schedules",
+      `job&id=${job.id}`,
+      `job&id=${waiting.id}`,
+      "confirm&action=retry&state=failed",
+    ]
   ) {
     await t.visit(`?view=${view}`);
     assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360, view);
@@ -155,6 +169,61 @@ browserTest("on a phone no page scrolls sideways, and the theme follows the syst
   await page.reload();
   assert.deepEqual([dark, await background()], ["rgb(14, 16, 21)", "rgb(246, 247, 249)"]);
 }, { viewport: { width: 360, height: 740 }, colorScheme: "dark" });
+
+browserTest("a job is approved from its page, and a live update keeps what is being typed", async (t) => {
+  const job = await t.dueq.task({ name: "order" }, (_, job) => job.receive("approval"))();
+  await t.dueq.drain();
+  await t.signIn(`?view=job&id=${job.id}`);
+  await t.page.getByLabel('Value for "approval"').pressSequentially('{"by": "j/k"}');
+  await t.dueq.transaction((tx) => tx.query(`update ${t.schema}.jobs set priority = 4711`));
+  await t.sees("4711");
+  await t.press("button", "Send on approval");
+  await t.sees("The value is sent.");
+  await t.dueq.drain();
+  assert.deepEqual(await job.result({ timeout: "0s" }), { value: { by: "j/k" } });
+});
+
+/** An application's own page, which follows a job and approves it with the token in its address. */
+const APPROVAL_PAGE = `<!doctype html><p id="state"></p><button>Approve</button><p id="answer"></p><script>
+  const { job, token } = Object.fromEntries(new URLSearchParams(location.search));
+  const events = new EventSource(job + "/events?token=" + token);
+  events.onmessage = ({ data }) => document.querySelector("#state").textContent = data;
+  document.querySelector("button").onclick = async () => {
+    const headers = { "content-type": "application/json", "idempotency-key": "click" };
+    const response = await fetch(job + "/send/approval?token=" + token, { method: "POST", headers, body: '"Ada"' });
+    document.querySelector("#answer").textContent = response.status + " " + await response.text();
+  };
+</script>`;
+
+browserTest("a page of another origin follows a job with a token, and approves it", async (t) => {
+  const job = await t.dueq.task({ name: "order" }, async (_, job) => {
+    await job.progress("ready for review");
+    return `approved by ${(await job.receive("approval")).value}`;
+  })();
+  await t.dueq.work({ poll: "100ms" });
+  const headers = { "content-type": "text/html" };
+  const site = await serveHttp(() => new Response(APPROVAL_PAGE, { headers }), "127.0.0.1", 0);
+  t.defer(() => site.close(0));
+  const page = await t.page.context().newPage();
+  const address = `${t.origin}/ops/jobs/${job.id}`;
+  const open = async (expires) => {
+    const token = await t.dueq.handler({ secret }).token(job.id, { follow: true, send: "approval", expires });
+    await page.goto(`${site.url}/?${new URLSearchParams({ job: address, token })}`);
+  };
+  await open(new Date(0));
+  await page.getByRole("button").click();
+  await page.getByText(/^401 .*token_expired/).waitFor();
+  await open("1h");
+  await page.getByText('"state":"scheduled","progress":"ready for review"').waitFor();
+  assert.equal(
+    await page.evaluate((url) => fetch(url + location.search).then(() => "read", () => "blocked"), address),
+    "blocked",
+  );
+  await page.getByRole("button").click();
+  await page.getByText('200 {"sent":true}').waitFor();
+  await page.getByText('"result":"approved by Ada"').waitFor();
+  await page.waitForFunction("events.readyState === EventSource.CLOSED");
+});
 
 test("the script that pages embed is the current browser.js", () => {
   const source = readFileSync("src/http/dashboard/browser.js", "utf8");

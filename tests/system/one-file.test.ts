@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { copyFileSync } from "node:fs";
 import { join } from "node:path";
 import { generateKey } from "../../src/sealing/crypto.ts";
+import { assertRaceOfReceiveAndSleep } from "../support/approval.ts";
 import { serverTest, url } from "../support/harness.ts";
 import { client, SECRET } from "../support/http.ts";
 import { noPgbouncer, startPgbouncer } from "../support/pgbouncer.ts";
@@ -37,6 +38,7 @@ for (const pooled of [false, true]) {
       await http.refused(400, "/tasks/where", { body: { input: "one" } });
       assert.equal((await http.ok("/run")).completed, 2);
       await ranOn(runtime, job);
+      await assertRaceOfReceiveAndSleep(http);
     };
 
     for (const runtime of ["bun", "deno", "node"] as const) {

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { freePort } from "../../scripts/postgres.ts";
 import { MAX_HTTP_BODY } from "../../src/base/limits.ts";
+import { assertRaceOfReceiveAndSleep } from "../support/approval.ts";
 import { type Fixture, serverTest, sleep, until, url } from "../support/harness.ts";
 import { client, eventsOf, SECRET } from "../support/http.ts";
 import { start } from "../support/process.ts";
@@ -31,6 +32,10 @@ for (const runtime of ["bun", "deno"] as const) {
     }
     assert.deepEqual([events[0].state, events.at(-1).result], ["ready", 8]);
     await http.refused(413, "/tasks/double", { body: "{}".padEnd(MAX_HTTP_BODY + 1) });
+  });
+
+  serverTest(`on ${runtime}, a receive races a sleep across invocations`, async (t) => {
+    await assertRaceOfReceiveAndSleep((await serve(t, runtime)).http);
   });
 
   serverTest(`on ${runtime}, connections that died during a freeze are replaced unnoticed`, async (t) => {

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { build } from "esbuild";
 import { generateKey } from "../../src/sealing/crypto.ts";
+import { assertRaceOfReceiveAndSleep } from "../support/approval.ts";
 import { type Fixture, serverTest, until, url } from "../support/harness.ts";
 import { client, eventsOf, SECRET } from "../support/http.ts";
 import { noPgbouncer, startPgbouncer } from "../support/pgbouncer.ts";
@@ -90,6 +91,27 @@ serverTest("drain_on_enqueue runs jobs with no tick, also from the application's
   assert.deepEqual(burst, range(30).map((n) => n * 2));
   await until(() => wire.open() === 0);
   assert.equal(output.stderr, "");
+});
+
+serverTest("a receive races a sleep across requests, and leaves no connection open", async (t) => {
+  const wire = await startWiretap(t.defer);
+  const { http, output } = await deploy(t, { DATABASE_URL: wire.url });
+  await assertRaceOfReceiveAndSleep(http, "/queue");
+  await until(() => wire.open() === 0);
+  assert.equal(output.stderr, "");
+});
+
+serverTest("a token follows and approves a job, which drain_on_enqueue then resumes", async (t) => {
+  const { http, output } = await deploy(t, { DATABASE_URL: url, EAGER: "yes" });
+  const { id } = await http.ok("/queue/tasks/decide", { body: { input: "7d" } });
+  const token = await http.ok(`/token/${id}`, POST);
+  let last;
+  for await (const { data } of eventsOf(await http.send(`/queue/jobs/${id}/events?token=${token}`, { secret: null }))) {
+    last = data;
+    if (data.state !== "scheduled") continue;
+    await http.ok(`/queue/jobs/${id}/send/approval?token=${token}`, { body: '"yes"', secret: null });
+  }
+  assert.deepEqual([last.state, last.result, output.stderr], ["completed", "yes", ""]);
 });
 
 serverTest("a Worker with no database says so, and never falls back to the embedded one", async (t) => {

@@ -15,12 +15,13 @@ import { prune } from "./prune.ts";
 import { reseal } from "./reseal.ts";
 import { retry } from "./retry.ts";
 import { schedules } from "./schedules.ts";
+import { send } from "./send.ts";
 import { show } from "./show.ts";
 import { stats } from "./stats.ts";
 
 /** In the order of the help. */
 export const COMMANDS: Commands = {
-  ...{ ...DEPLOYED, bundle, enqueue },
+  ...{ ...DEPLOYED, bundle, enqueue, send },
   ...{ stats, jobs, show, schedules, listen, doctor },
   ...{ retry, cancel, pause, resume, prune, erase },
   ...{ migrate, grant, keygen, reseal },

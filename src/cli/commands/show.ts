@@ -4,34 +4,47 @@ import { type Command, command } from "../command.ts";
 import { toggle } from "../flags.ts";
 import { bareId } from "../selection.ts";
 import { type Cell, columns, printableLines } from "../text.ts";
+import { timelineText, waitsText } from "../timeline.ts";
 
-const CONTENTS = ["payload", "progress", "result", "steps"];
+const VALUES = ["payload", "progress", "result"];
+/** The fields that get a section of their own, in place of a line among the facts. */
+const SECTIONS = [...VALUES, "errors", "steps", "timeline"];
 
 export const show: Command = command({
-  about: "Print one job with its payload, result, steps and errors",
+  about: "Print one job with its payload, result, timeline and errors",
   operands: "ID",
-  flags: { decrypt: toggle("Show encrypted content, where the key is at hand") },
-  async run({ options: { decrypt }, operands, open, answer }): Promise<void> {
+  flags: {
+    decrypt: toggle("Show encrypted content, where the key is at hand"),
+    all: toggle("Print the whole timeline, with its values in full"),
+  },
+  async run({ options: { decrypt, all = false }, operands, open, answer }): Promise<void> {
     const id = bareId(operands[0]!);
     const { dueq, engine } = await open();
     const job = (decrypt && await dueq.job(id).info()) || await readJob(engine, id);
     const json = jobJson(engine, job);
-    const facts = Object.entries(job).filter(([name, value]) =>
-      ![...CONTENTS, "errors"].includes(name) && value !== null
-    )
+    const facts = Object.entries(job)
+      .filter(([name, value]) => !SECTIONS.includes(name) && value !== null && value !== false)
       .map(([name, value]): Cell[] => [name, value instanceof Date ? value : String(value)]);
-    const contents = CONTENTS.filter((name) => json[name] !== undefined && (name !== "steps" || job.steps.length > 0))
-      .map((name) => section(name, JSON.stringify(json[name], null, 2)));
-    const hidden = job.sealed === "encrypt" && !decrypt ? ["The content is encrypted. Add --decrypt to see it."] : [];
-    await answer(json, [columns(facts), ...contents, ...job.errors.map(failure), ...hidden].join("\n\n"));
+    const isHidden = job.sealed === "encrypt" && !decrypt;
+    const timeline = isHidden ? [] : job.timeline;
+    const parts = [
+      columns(facts),
+      section("waiting for", waitsText(timeline, all)),
+      ...VALUES.map((name) => section(name, JSON.stringify(json[name], null, 2))),
+      section("timeline", timelineText(engine.codec, timeline, all)),
+      ...job.errors.map(failure),
+      isHidden && "The content is encrypted. Add --decrypt to see it.",
+    ];
+    await answer(json, parts.filter(Boolean).join("\n\n"));
   },
 });
 
-function failure({ attempt, at, name, message, stack = "" }: JobInfo["errors"][number]): string {
+function failure({ attempt, at, name, message, stack = "", worker }: JobInfo["errors"][number]): string {
   const text = stack.includes(message) && stack ? stack : `${name}: ${message}\n${stack}`.trimEnd();
-  return section(`error of attempt ${attempt}, at ${at.toJSON()}`, text);
+  return section(`error of attempt ${attempt}, at ${at.toJSON()}${worker ? `, on worker ${worker}` : ""}`, text);
 }
 
-function section(title: string, text: string): string {
-  return `${title}\n${printableLines(text).replace(/^/gm, "  ")}`;
+/** Empty without text. */
+function section(title: string, text: string | undefined): string {
+  return text ? printableLines(`${title}\n${text.replace(/^/gm, "  ")}`) : "";
 }

@@ -1,42 +1,69 @@
-// What the buttons do. The outcome travels in the address of the next page as a word and a count, never as text.
-import { cancelJobs, pauseQueue, retryJobs } from "../../jobs/admin.ts";
+// What the buttons do. The outcome travels in the address of the next page as a word and counts, never as text.
+import { name, oneOf, text } from "../../base/rules.ts";
+import { describeValue } from "../../base/text.ts";
+import { parseJson } from "../../codec/json.ts";
+import { cancelJobs, pauseQueue } from "../../jobs/admin.ts";
 import { JobHandle } from "../../jobs/handle.ts";
 import type { Engine } from "../../runtime/engine.ts";
 import { runSchedule } from "../../store/queries/schedules.ts";
-import { oneOf, text } from "../../base/rules.ts";
-import { describeValue } from "../../base/text.ts";
 import { Problem } from "../problem.ts";
+import { describeReplay, type RetryCounts, retryMatches, retryOne } from "../retry.ts";
 import { jobs, link, type Query } from "./parts.ts";
 
-const ACTIONS = ["retry", "cancel", "retry-all", "cancel-all", "pause", "resume", "run"] as const;
-
-/** Gives the address of the page to show next. */
-export async function perform(engine: Engine, form: Query, back: Query): Promise<string> {
-  const action = oneOf(...ACTIONS)(form.action, "action");
-  if (action === "pause" || action === "resume") {
-    await pauseQueue(engine, form.queue!, action === "pause");
-    return link({ ...back, done: action });
-  }
-  if (action === "run") {
+/** Each gives the parameters that the address of the next page gets. */
+const ACTIONS = {
+  "retry": async (engine, form) => retryOutcome(await retryOne(engine, text(form.id, "id"))),
+  "retry-all": async (engine, form) => retryOutcome(await retryMatches(engine, filterOf(form))),
+  "cancel": async (engine, form) => {
+    const cancelled = await new JobHandle(engine, text(form.id, "id"), false).cancel();
+    return { done: "cancel", count: cancelled ? "1" : "0" };
+  },
+  "cancel-all": async (engine, form) => ({ done: "cancel", count: `${await cancelJobs(engine, filterOf(form))}` }),
+  "pause": async (engine, form) => {
+    await pauseQueue(engine, form.queue!, true);
+    return { done: "pause" };
+  },
+  "resume": async (engine, form) => {
+    await pauseQueue(engine, form.queue!, false);
+    return { done: "resume" };
+  },
+  "run": async (engine, form) => {
     const id = await runSchedule(engine.store, text(form.name, "name"));
     if (id === null) throw new Problem(404, "not_found", `There is no schedule ${describeValue(form.name)}.`);
     engine.signals.emit("gap", "");
-    return link({ view: "job", id, done: action });
-  }
-  if (action === "retry" || action === "cancel") {
-    const changed = await new JobHandle(engine, text(form.id, "id"), false)[action]();
-    return link({ ...back, done: action, count: `${+changed}` });
-  }
-  const filter = Object.fromEntries(new URLSearchParams(text(form.filter, "filter")));
-  const [done, change] = action === "retry-all" ? ["retry", retryJobs] : ["cancel", cancelJobs];
-  return link({ ...back, done, count: `${await change(engine, filter)}` });
+    return { view: "job", id, done: "run" };
+  },
+  "send": async (engine, form) => {
+    const topic = name(form.topic ?? new URLSearchParams(`topic=${form.encoded_topic ?? ""}`).get("topic"), "topic");
+    const value = form.value?.trim() ? engine.codec.decode(parseJson(form.value, "The value")) : undefined;
+    const sent = await new JobHandle(engine, text(form.id, "id"), false).send(topic, value);
+    return { done: "send", count: sent ? "1" : "0" };
+  },
+} satisfies Record<string, (engine: Engine, form: Query) => Promise<Query>>;
+
+/** Gives the address of the page to show next. */
+export async function perform(engine: Engine, form: Query, back: Query): Promise<string> {
+  const action = oneOf(...Object.keys(ACTIONS) as (keyof typeof ACTIONS)[])(form.action, "action");
+  return link({ ...back, ...await ACTIONS[action](engine, form) });
 }
 
-export function noticeOf({ done, count }: Query): string | undefined {
+export function noticeOf({ done, ...counts }: Query): string | undefined {
+  const [count = 0, replayed = 0] = [counts.count, counts.replayed].map((given) => Math.max(Number(given) || 0, 0));
   if (done === "pause") return "The queue is paused. Running jobs finish, and no new ones start.";
   if (done === "resume") return "The queue is resumed.";
   if (done === "run") return "The schedule's job is enqueued.";
-  if (done !== "retry" && done !== "cancel") return;
-  if (!(Number(count) > 0)) return "Nothing was changed, because the jobs had already moved on.";
-  return `${done === "retry" ? "Retried" : "Cancelled"} ${jobs(Number(count))}.`;
+  if (done === "send") return count > 0 ? "The value is sent." : "Nothing was sent, because the job had already ended.";
+  if (done !== "retry" && done !== "cancel") return undefined;
+  if (count === 0) return "Nothing was changed, because the jobs had already moved on.";
+  if (done === "cancel") return `Cancelled ${jobs(count)}.`;
+  return [count > replayed && `Retried ${jobs(count - replayed)}.`, replayed > 0 && describeReplay(replayed)]
+    .filter(Boolean).join(" ");
+}
+
+function filterOf(form: Query): Query {
+  return Object.fromEntries(new URLSearchParams(text(form.filter, "filter")));
+}
+
+function retryOutcome({ retried, replayed }: RetryCounts): Query {
+  return { done: "retry", count: `${retried}`, replayed: replayed > 0 ? `${replayed}` : undefined };
 }

@@ -1,6 +1,7 @@
 import { html } from "hono/html";
 import type { Activity } from "../../store/queries/insights.ts";
-import { count, type Html, span } from "./parts.ts";
+import { formatDuration } from "../timeline-text.ts";
+import { count, type Html } from "./parts.ts";
 
 export function charts(activity: Activity): Html {
   const { completed, failed, wait } = activity;
@@ -17,7 +18,7 @@ export function charts(activity: Activity): Html {
 function chart(activity: Activity, figure: "completed" | "failed" | "wait", title: string, headline: number): Html {
   const { start, step, [figure]: { values, estimated } } = activity;
   const spell = (value: number): string =>
-    figure === "wait" ? (estimated ? "≈" : "") + span(value) : count(value, estimated);
+    figure === "wait" ? (estimated ? "≈" : "") + formatDuration(value) : count(value, estimated);
   const peak = Math.max(...values);
   const bars = values.map((value, index) => {
     const height = value && Math.max(2, Math.round(100 * value / peak));
@@ -26,7 +27,7 @@ function chart(activity: Activity, figure: "completed" | "failed" | "wait", titl
   });
   const scale = peak === 0
     ? "none in this period"
-    : `peak ${spell(peak)}${figure === "wait" ? "" : ` in ${span(step)}`}`;
+    : `peak ${spell(peak)}${figure === "wait" ? "" : ` in ${formatDuration(step)}`}`;
   return html`
     <section class="panel chart ${figure}">
       <div><h3>${title}</h3><span><b>${spell(headline)}</b> <small>${figure === "wait"
@@ -35,7 +36,7 @@ function chart(activity: Activity, figure: "completed" | "failed" | "wait", titl
       <small>${scale}</small>
       <svg viewBox="0 0 ${values.length} 100" preserveAspectRatio="none" role="img"
         aria-label="${title}: ${scale}">${bars}</svg>
-      <div><small>${span(step * values.length)} ago</small><small>now</small></div>
+      <div><small>${formatDuration(step * values.length)} ago</small><small>now</small></div>
     </section>
   `;
 }

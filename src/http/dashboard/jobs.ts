@@ -31,7 +31,7 @@ const PAGE = 50;
 /** A confirmation counts this many, and lists the first few. */
 const COUNTED = 500;
 const LISTED = 10;
-const FIELDS = { task: "Task", queue: "Queue", error: "Error contains", key: "Key" };
+const FIELDS = { task: "Task", queue: "Queue", error: "Error contains", key: "Key", unique_key: "Unique key" };
 const FILTERS = [...Object.keys(FIELDS), "state", "failure", "parent_id"];
 
 function changesOf(state: State): Change[] {
@@ -120,8 +120,11 @@ export async function confirmPage(visit: Visit): Promise<Page> {
     html`<a class="button" href="${link(list)}">Back to the list</a>`,
     found.length > 0 && action(visit, label, "", fields, change === "retry" ? "primary" : "danger", {}),
   ];
+  const replayNote = filter.state === "scheduled"
+    ? " A suspended job only replays its handler, and goes on waiting for its sleep, sent value or child."
+    : "";
   const effect = change === "retry"
-    ? "Every job that matches becomes ready at once. Steps that have succeeded are not run again."
+    ? `Every job that matches becomes ready at once. Steps that have succeeded are not run again.${replayNote}`
     : "Every job that matches is cancelled with its children, and running handlers are told to stop.";
   const sample = found.length > 0
     ? jobTable(visit, found.slice(0, LISTED), "When", false)
@@ -154,7 +157,7 @@ export function jobTable(
       ? html`<code class="error">${error}</code>`
       : preview && html`<code class="dim">${preview}</code>`,
     attempt,
-    withButtons && changeButtons(visit, id, state).at(-1),
+    withButtons && changeButtons(visit, { id, state }).at(-1),
   ];
   return table(
     ["Job", "State", when, "Error or payload", "Attempts", ""],
@@ -163,14 +166,18 @@ export function jobTable(
   );
 }
 
-export function changeButtons(visit: Visit, id: string, state: State, retryStyle = ""): Html[] {
+export function changeButtons(
+  visit: Visit,
+  job: { id: string; state: State; suspended?: boolean },
+  retryStyle = "",
+): Html[] {
+  const { id, state, suspended } = job;
+  const retryLabel = suspended ? "Replay" : state === "scheduled" ? "Run now" : "Retry";
   return changesOf(state).map((change) =>
-    action(visit, labelOf(change, state), `job ${id}`, { action: change, id }, change === "retry" ? retryStyle : "")
+    change === "retry"
+      ? action(visit, retryLabel, `job ${id}`, { action: change, id }, retryStyle)
+      : action(visit, "Cancel", `job ${id}`, { action: change, id })
   );
-}
-
-function labelOf(change: Change, state: State): string {
-  return change === "cancel" ? "Cancel" : state === "scheduled" ? "Run now" : "Retry";
 }
 
 function filterForm(filter: Query): Html {

@@ -2,6 +2,7 @@ import type { Context } from "hono";
 import { html } from "hono/html";
 import { Hono } from "hono/tiny";
 import type { Engine } from "../../runtime/engine.ts";
+import { MAX_SENT_BYTES } from "../../base/limits.ts";
 import { text } from "../../base/rules.ts";
 import { type Auth, NO_SECRET } from "../auth.ts";
 import { readText } from "../body.ts";
@@ -16,7 +17,8 @@ import { empty, link, type Page, type Query, type Visit } from "./parts.ts";
 import { schedulesPage } from "./schedules.ts";
 import { closingCookie, isForeign, openingCookie, sessionToken } from "./session.ts";
 
-const MAX_FORM = 64 * 1024;
+/** Room for the largest value that can be sent, of which a form may spell each byte as three. */
+const MAX_FORM_BYTES = 4 * MAX_SENT_BYTES;
 const PAGES = new Map<string | undefined, (visit: Visit) => Promise<Page>>([
   [undefined, overviewPage],
   ["failures", failuresPage],
@@ -31,14 +33,14 @@ const PAGES = new Map<string | undefined, (visit: Visit) => Promise<Page>>([
 export function dashboard(engine: Engine, auth: Auth): Hono {
   return new Hono().on(["GET", "POST"], "/", async (c) => {
     for (const [name, value] of Object.entries(await securityHeaders())) c.header(name, value);
-    const { done, count, ...query } = queryOf(new URL(c.req.url).search);
-    const form = c.req.method === "POST" ? queryOf(await readText(c.req.raw, MAX_FORM)) : undefined;
+    const { done, count, replayed, ...query } = queryOf(new URL(c.req.url).search);
+    const form = c.req.method === "POST" ? queryOf(await readText(c.req.raw, MAX_FORM_BYTES)) : undefined;
     if (form?.action === "sign-in") return await signIn(c, auth, form.secret?.trim() ?? "", query);
     const token = await sessionToken(c, auth);
     if (!token) return await askForSecret(c, auth, query, form && "Your session has ended, so nothing was changed.");
     const visit = { engine, query, token };
     try {
-      return await (form ? act(c, visit, form) : show(c, visit, noticeOf({ done, count })));
+      return await (form ? act(c, visit, form) : show(c, visit, noticeOf({ done, count, replayed })));
     } catch (error) {
       const { status, message } = problemOf(error, engine.logger);
       const title = status === 404 ? "Not found" : status < 500 ? "That did not work" : "The queue cannot be read";

@@ -1,7 +1,9 @@
 // The small pieces that pages are made of. `html` escapes every value that is not itself a piece.
 import { html } from "hono/html";
+import type { TimelineEntry } from "../../jobs/timeline.ts";
 import type { Engine } from "../../runtime/engine.ts";
 import type { State } from "../../store/rows.ts";
+import { formatDuration } from "../timeline-text.ts";
 
 export type Html = ReturnType<typeof html>;
 export type Query = Record<string, string | undefined>;
@@ -21,8 +23,6 @@ export interface Page {
   noRefresh?: boolean;
 }
 
-const UNITS = [["d", 86_400_000], ["h", 3_600_000], ["min", 60_000], ["s", 1000]] as const;
-
 /** Every page is a query on one address, so links hold wherever the dashboard is mounted. */
 export function link(query: Record<string, string | null | undefined>): string {
   return `?${new URLSearchParams(Object.entries(query).filter((entry): entry is [string, string] => !!entry[1]))}`;
@@ -37,21 +37,16 @@ export function jobs(total: number, more = false): string {
   return `${count(total)}${more ? "+" : ""} ${total === 1 && !more ? "job" : "jobs"}`;
 }
 
-export function span(ms: number): string {
-  const [unit, size] = UNITS.find(([, size]) => ms >= size) ?? ["ms", 1];
-  return `${Number((ms / size).toFixed(ms < 10 * size && size > 1 ? 1 : 0))} ${unit}`;
-}
-
 export function time(when: Date | string | null): Html {
   if (when === null) return html`<span class="dim">–</span>`;
   const at = new Date(when);
   const ago = Date.now() - at.getTime();
-  const text = Math.abs(ago) < 1000 ? "now" : ago > 0 ? `${span(ago)} ago` : `in ${span(-ago)}`;
+  const text = Math.abs(ago) < 1000 ? "now" : ago > 0 ? `${formatDuration(ago)} ago` : `in ${formatDuration(-ago)}`;
   return html`<time datetime="${at.toJSON()}" title="${at.toJSON()}">${text}</time>`;
 }
 
-export function badge(kind: State | "paused" | "late" | "retrying"): Html {
-  return html`<span class="badge ${kind}">${kind}</span>`;
+export function badge(kind: State | TimelineEntry["state"] | "suspended" | "paused" | "late" | "retrying"): Html {
+  return html`<span class="badge ${kind}">${kind.replace("_", " ")}</span>`;
 }
 
 export function taskName(task: string | null, topic?: string | null): string {

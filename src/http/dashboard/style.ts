@@ -17,12 +17,13 @@ a { color: var(--accent); text-decoration: none }
 a:hover { text-decoration: underline }
 code, pre { font: 12.5px/1.55 var(--mono); overflow-wrap: anywhere }
 pre { padding: 14px 18px; white-space: pre-wrap; max-height: 420px; overflow: auto }
-time { white-space: nowrap }
+time, .nowrap { white-space: nowrap }
 :focus-visible { outline: 2px solid var(--accent); outline-offset: 2px }
-input, button, .button { font: inherit; color: inherit; background: var(--panel); border: 1px solid var(--line); border-radius: 7px; padding: 5px 12px }
-input { width: 100%; background: var(--page) }
+input, textarea, button, .button { font: inherit; color: inherit; background: var(--panel); border: 1px solid var(--line); border-radius: 7px; padding: 5px 12px }
+input, textarea { width: 100%; background: var(--page) }
 label { display: grid; gap: 4px; font-weight: 550 }
 label input { font-weight: 400 }
+textarea { font: 12.5px/1.55 var(--mono); resize: vertical }
 button, .button, summary { cursor: pointer; font-weight: 550 }
 button, .button { white-space: nowrap; display: inline-block; text-align: center }
 button:hover, .button:hover { border-color: var(--dim); text-decoration: none }
@@ -34,9 +35,9 @@ button:hover, .button:hover { border-color: var(--dim); text-decoration: none }
 .name { color: var(--text); font-weight: 600; overflow-wrap: anywhere }
 .row { display: flex; flex-wrap: wrap; align-items: center; gap: 6px 10px }
 .unseen, .skip:not(:focus) { position: absolute; clip-path: inset(50%); width: 1px; height: 1px; overflow: hidden }
-.completed { --tone: var(--good) } .failed { --tone: var(--bad) } .running { --tone: var(--busy) }
-.ready, .wait { --tone: var(--accent) } .late, .paused, .retrying { --tone: var(--warn) }
-.scheduled, .cancelled { --tone: var(--dim) }
+.completed { --tone: var(--good) } .failed { --tone: var(--bad) } .running, .waiting, .suspended { --tone: var(--busy) }
+.ready, .wait { --tone: var(--accent) } .late, .paused, .retrying, .timed_out { --tone: var(--warn) }
+.scheduled, .cancelled, .abandoned { --tone: var(--dim) }
 .badge { color: var(--tone); background: color-mix(in srgb, var(--tone) 11%, transparent); border-radius: 99px; padding: 2px 9px;
   font-size: 12px; font-weight: 600; letter-spacing: 0; white-space: nowrap; vertical-align: middle }
 
@@ -86,6 +87,9 @@ dd small { font-size: 11px; font-variant-numeric: normal; white-space: nowrap }
 dl + dl { border-top: 1px solid var(--line) }
 dt { color: var(--dim); font-size: 12px }
 .filter { display: grid; grid-template-columns: repeat(auto-fit, minmax(130px, 1fr)); gap: 10px; align-items: end; padding: 14px 18px }
+.send { display: grid; gap: 10px; padding: 14px 18px; border-top: 1px solid var(--line) }
+.send button { justify-self: start }
+td p { overflow-wrap: anywhere }
 .filter p { grid-column: 1 / -1; overflow-wrap: anywhere }
 .sign-in { min-height: 90vh; place-content: center; grid-template-columns: minmax(0, 360px) }
 .sign-in form { display: grid; gap: 16px; padding: 28px }
@@ -112,7 +116,7 @@ td small { display: block; color: var(--dim); font-size: 12px; overflow-wrap: an
   .top nav, .top > form { order: 1; width: 100% }
   .top nav { justify-content: space-between; gap: 0 }
   .tabs a { padding: 8px }
-  input { font-size: 16px }
+  input, textarea { font-size: 16px }
   button, .button, td button { padding: 8px 14px }
   .tiles { grid-template-columns: repeat(3, minmax(0, 1fr)); gap: 8px }
   .tiles a { padding: 9px 12px }

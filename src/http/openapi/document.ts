@@ -1,18 +1,20 @@
 import type { Definition } from "../../tasks/definition.ts";
-import { IDEMPOTENCY_KEY } from "../routes/enqueue.ts";
+import { IDEMPOTENCY_KEY } from "../body.ts";
 import { inputSchema, type JsonSchema } from "./input-schema.ts";
 import { ANSWERS, FLAG, JOB_QUERY, list, NAME, OPTION_SCHEMAS, record, TEXT } from "./shapes.ts";
 
 const ID = [{ name: "id", in: "path", required: true, schema: TEXT }];
+const IDEMPOTENCY = [{ name: IDEMPOTENCY_KEY, in: "header", schema: NAME }];
+const SECRET_OR_TOKEN = [{ bearer: [] }, { token: [] }];
 
 /** An OpenAPI 3.1 document, with one path for each task. */
 export function openApi(tasks: Definition[]): object {
   const ids = identifiers(tasks);
   const query = Object.entries(JOB_QUERY).map(([name, schema]) => ({ name, in: "query", schema }));
   const run = (id: string): object => operation(id, "Run what is due", json(ref("DrainReport")));
-  const change = (id: string, summary: string, outcome: string): object => ({
+  const change = (id: string, summary: string, answer: JsonSchema): object => ({
     parameters: ID,
-    post: operation(id, summary, json(record({ [outcome]: FLAG }))),
+    post: operation(id, summary, json(answer)),
   });
   return {
     openapi: "3.1.0",
@@ -29,16 +31,23 @@ export function openApi(tasks: Definition[]): object {
       "/jobs/{id}": { parameters: ID, get: operation("get_job", "Inspect a job", json(ref("Job"))) },
       "/jobs/{id}/events": {
         parameters: ID,
-        get: operation("follow_job", "Follow a job's state and progress", { "text/event-stream": { schema: TEXT } }),
+        get: {
+          ...operation("follow_job", "Follow a job's state and progress", { "text/event-stream": { schema: TEXT } }),
+          security: SECRET_OR_TOKEN,
+        },
       },
-      "/jobs/{id}/cancel": change("cancel_job", "Cancel a job", "cancelled"),
-      "/jobs/{id}/retry": change("retry_job", "Retry a job", "retried"),
+      "/jobs/{id}/send/{topic}": send(),
+      "/jobs/{id}/cancel": change("cancel_job", "Cancel a job", record({ cancelled: FLAG })),
+      "/jobs/{id}/retry": change("retry_job", "Retry a job", ref("Retry")),
       "/stats": { get: operation("stats", "Count each queue's jobs", json(list(ref("QueueStats")))) },
       "/metrics": { get: operation("metrics", "Metrics for Prometheus", { "text/plain": { schema: TEXT } }) },
       "/health": { get: health() },
     },
     components: {
-      securitySchemes: { bearer: { type: "http", scheme: "bearer" } },
+      securitySchemes: {
+        bearer: { type: "http", scheme: "bearer" },
+        token: { type: "apiKey", in: "query", name: "token", description: "From handler.token(), for one job." },
+      },
       schemas: { ...ANSWERS, ...Object.fromEntries(tasks.map((task, at) => [ids[at], body(task, ids[at]!)])) },
     },
   };
@@ -60,7 +69,7 @@ function enqueue({ task, queue }: Definition, id: string): object {
   return {
     post: {
       ...operation(id, `Enqueue ${task} on the queue ${queue}`, json(oneOrMany("Receipt")), 202),
-      parameters: [{ name: IDEMPOTENCY_KEY, in: "header", schema: NAME }],
+      parameters: IDEMPOTENCY,
       requestBody: { content: { ...json(oneOrMany(id)), "application/jsonl": { schema: list(ref(id)) } } },
     },
   };
@@ -69,6 +78,19 @@ function enqueue({ task, queue }: Definition, id: string): object {
 function body({ input }: Definition, id: string): JsonSchema {
   const properties = { input: inputSchema(input, `${ref(id).$ref}/properties/input`), ...OPTION_SCHEMAS };
   return { type: "object", properties, additionalProperties: false };
+}
+
+function send(): object {
+  const sent = { ...FLAG, description: "False when the job has ended." };
+  return {
+    parameters: [...ID, { name: "topic", in: "path", required: true, schema: NAME }],
+    post: {
+      ...operation("send_to_job", "Send a value to a job", json(record({ sent }))),
+      security: SECRET_OR_TOKEN,
+      parameters: IDEMPOTENCY,
+      requestBody: { content: json({ description: "Any value, in the stored format. An empty body sends none." }) },
+    },
+  };
 }
 
 function health(): object {

@@ -1,6 +1,7 @@
 // The JSON Schemas of what the routes take and give. Their keys are checked against the types they describe.
 import type { JobFilter, JobPage } from "../../jobs/admin.ts";
 import type { JobInfo } from "../../jobs/info.ts";
+import type { TimelineEntry } from "../../jobs/timeline.ts";
 import type { DrainReport } from "../../runtime/runtime.ts";
 import { STATES } from "../../store/rows.ts";
 import type { QueueStats } from "../../store/queries/stats.ts";
@@ -69,6 +70,29 @@ export const JOB_QUERY: Fields<JobFilter & JobPage> = {
   order: { ...TEXT, enum: ["oldest", "newest"] },
 };
 
+const TIMELINE_ENTRY: Fields<TimelineEntry> = {
+  kind: { ...TEXT, enum: ["step", "sleep", "call", "start", "receive", "encrypted"] },
+  name: TEXT,
+  state: { ...TEXT, enum: ["waiting", "completed", "failed", "timed_out", "abandoned"] },
+  started_at: orNull(TIME),
+  duration_ms: orNull({ type: "number" }),
+  failures: list(record({ at: TIME, name: TEXT, message: TEXT })),
+  value: VALUE,
+  id: TEXT,
+  topic: TEXT,
+  until: TIME,
+};
+
+const ERROR: Fields<JobInfo["errors"][number]> = {
+  attempt: COUNT,
+  at: TIME,
+  name: TEXT,
+  message: TEXT,
+  code: TEXT,
+  stack: TEXT,
+  worker: TEXT,
+};
+
 const JOB: Fields<JobInfo> = {
   id: TEXT,
   queue: TEXT,
@@ -86,14 +110,14 @@ const JOB: Fields<JobInfo> = {
   finished_at: orNull(TIME),
   result: VALUE,
   progress: VALUE,
-  errors: list(record({ attempt: COUNT, at: TIME, name: TEXT, message: TEXT, stack: TEXT }, ["stack"])),
+  errors: list(record(ERROR, ["code", "stack", "worker"])),
   key: orNull(TEXT),
   unique_key: orNull(TEXT),
   enqueued_by: orNull(TEXT),
   worker: orNull(TEXT),
   tick: orNull(TIME),
   suspended: FLAG,
-  timeline: list(VALUE),
+  timeline: list(record(TIMELINE_ENTRY, ["value", "id", "topic", "until"])),
   sealed: orNull(TEXT),
   parent_id: orNull(TEXT),
   steps: list(
@@ -124,9 +148,14 @@ const REPORT: Fields<DrainReport> = {
   next_at: orNull(TIME),
 };
 
-export const ANSWERS: Record<"Job" | "Receipt" | "QueueStats" | "DrainReport" | "Problem", JsonSchema> = {
+export const ANSWERS: Record<"Job" | "Receipt" | "Retry" | "QueueStats" | "DrainReport" | "Problem", JsonSchema> = {
   Job: record(JOB, ["payload", "result", "progress"]),
   Receipt: record({ id: TEXT, duplicate: FLAG }),
+  Retry: record({
+    retried: FLAG,
+    replayed: { ...FLAG, description: "The job is suspended, so its handler is only replayed, and its wait goes on." },
+    detail: TEXT,
+  }, ["replayed", "detail"]),
   QueueStats: record(STATS),
   DrainReport: record(REPORT),
   Problem: record({ title: TEXT, status: COUNT, code: TEXT, detail: TEXT, field: TEXT, index: COUNT }, [

@@ -10,13 +10,12 @@ import { MAX_HTTP_BODY } from "../../base/limits.ts";
 import { anything, checkOptions, isRecord, name } from "../../base/rules.ts";
 import { suggest, toBase64 } from "../../base/text.ts";
 import { digest } from "../auth.ts";
-import { decodeValue, parseBody, readText } from "../body.ts";
+import { decodeValue, IDEMPOTENCY_KEY, parseBody, readText } from "../body.ts";
 import { blameServer, Problem, problemOf } from "../problem.ts";
 
 /** A body of empty objects would otherwise grow into millions of rows in one transaction. */
 export const MAX_HTTP_JOBS = 50_000;
 const JSON_LINES = /^application\/(x-)?(ndjson|jsonl|jsonlines|json-lines)\s*(;|$)/i;
-export const IDEMPOTENCY_KEY = "Idempotency-Key";
 
 const BODY_RULES = { input: anything, ...OPTION_RULES };
 const BODY_FIELDS = Object.keys(BODY_RULES);

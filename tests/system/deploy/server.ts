@@ -5,6 +5,10 @@ import { Dueq } from "../../../mod.ts";
 const dueq = new Dueq({ schema: process.env.SCHEMA });
 dueq.task({ name: "double" }, (n: number) => n * 2);
 dueq.task({ name: "wait" }, (ms: number) => new Promise((resolve) => setTimeout(resolve, ms, "slow")));
+dueq.task({ name: "decide" }, async (deadline: string, job) => {
+  const answer = await Promise.race([job.receive("approval"), job.sleep("deadline", deadline)]);
+  return await job.step("record", () => answer ? answer.value : "too late");
+});
 
 // Bun would otherwise listen on every interface.
 export default { ...dueq.handler({ lease: process.env.LEASE }), hostname: "127.0.0.1" };

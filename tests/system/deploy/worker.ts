@@ -14,6 +14,10 @@ dueq.task(
   { name: "parent" },
   async (n: number, job) => await job.call("child", double, await job.step("add", () => n + 1)),
 );
+dueq.task({ name: "decide" }, async (deadline: string, job) => {
+  const answer = await Promise.race([job.receive("approval"), job.sleep("deadline", deadline)]);
+  return await job.step("record", () => answer ? answer.value : "too late");
+});
 
 const queue = dueq.handler({ drain_on_enqueue: env.EAGER === "yes" });
 const app = new Hono()
@@ -25,6 +29,10 @@ const app = new Hono()
   .post(
     "/subscribe",
     (c) => dueq.channel("news").subscribe(() => {}).then(() => c.json({}), ({ code }) => c.json({ code })),
+  )
+  .post(
+    "/token/:id",
+    async (c) => c.json(await queue.token(c.req.param("id"), { follow: true, send: "approval", expires: "1h" })),
   )
   .mount("/queue", queue.fetch);
 

@@ -1,0 +1,31 @@
+// Words for a job's timeline, which the dashboard and the command line share.
+import type { TimelineEntry } from "../jobs/timeline.ts";
+
+/** The latest entries that are shown of a long timeline. */
+export const SHOWN_ENTRIES = 200;
+/** The waits that are listed of a job that has many, such as one with thousands of children. */
+export const SHOWN_WAITS = 20;
+/** The latest failures that are shown of one entry. */
+export const SHOWN_FAILURES = 5;
+
+const UNITS_MS = [["d", 86_400_000], ["h", 3_600_000], ["min", 60_000], ["s", 1000]] as const;
+
+/** A duration in its largest unit, such as "1.5 s". */
+export function formatDuration(ms: number): string {
+  const [unit, size] = UNITS_MS.find(([, size]) => ms >= size) ?? ["ms", 1];
+  return `${Number((ms / size).toFixed(ms < 10 * size && size > 1 ? 1 : 0))} ${unit}`;
+}
+
+/** What the job waits for now. Receives and sleeps come before children, of which there may be thousands. */
+export function waitsOf(timeline: TimelineEntry[]): TimelineEntry[] {
+  const waits = timeline.filter(({ state }) => state === "waiting");
+  return [...waits.filter(({ kind }) => kind !== "call"), ...waits.filter(({ kind }) => kind === "call")];
+}
+
+/** Completes "The job waits for …", and names what happens at the entry's `until`. */
+export function describeWait({ kind, topic, id }: TimelineEntry): { what: string; until: string } {
+  if (kind === "receive") return { what: `a value on the topic "${topic}"`, until: "times out" };
+  if (kind === "call") return { what: `the child #${id}`, until: "" };
+  if (kind === "sleep") return { what: "the end of a sleep", until: "ends" };
+  return { what: kind === "step" ? "the step's next try" : "something that is encrypted", until: "due" };
+}
