@@ -7,6 +7,7 @@ import { parseFlags, toggle } from "../src/cli/flags.ts";
 import { serveHttp, type Server } from "../src/platform/serve.ts";
 import { onStopSignal } from "../src/cli/terminal.ts";
 import { messageOf } from "../src/base/errors.ts";
+import { release } from "../tasks/approval.ts";
 import { Files } from "../tasks/files.ts";
 import { dueq } from "../tasks/queue.ts";
 import { buildIndex, INDEX_FILE, search } from "../tasks/search.ts";
@@ -20,6 +21,7 @@ try {
   await dueq.migrate();
   await showOrder();
   await showTimeAndSteps();
+  await showApproval();
   if (options.dashboard) await keepRunning();
   else console.log('\nDone. The tasks are in tasks/. "npm start -- --dashboard" shows them in a browser.');
 } catch (error) {
@@ -69,6 +71,18 @@ async function showTimeAndSteps(): Promise<void> {
   for (const stop of unsubscribe) stop();
 }
 
+async function showApproval(): Promise<void> {
+  console.log("\nAn approval: a release is prepared, and then waits with no worker running.");
+  const job = await release({ channel: "beta" });
+  await dueq.drain();
+  for (const { kind, name, state } of (await job.info())!.timeline) console.log(`  ${kind} "${name}": ${state}`);
+  const decision = { approved: true, by: "npm start" };
+  console.log(`It is sent ${JSON.stringify(decision)}, and goes on:`);
+  await job.send("approval", decision);
+  await dueq.drain();
+  console.log(`  ${await job.result()}`);
+}
+
 async function keepRunning(): Promise<void> {
   const secret = process.env.DUEQ_SECRET ? undefined : crypto.randomUUID();
   const { fetch } = dueq.handler({ secret });
@@ -79,8 +93,10 @@ async function keepRunning(): Promise<void> {
   await dueq.schedule("example index", { task: buildIndex.name, input: { directory: "tasks" }, cron: "* * * * *" });
   // So that there is a failure to look at and retry.
   await checksum({ path: "missing.txt" });
+  const waiting = await release({ channel: "stable" });
   await dueq.work();
-  console.log(`\nThe dashboard is at ${server.url}/dashboard`);
+  console.log(`\nJob ${waiting.id} waits for an approval. On its page, send {"approved": true, "by": "me"}`);
+  console.log(`The dashboard is at ${server.url}/dashboard`);
   console.log(`Sign in with ${secret ? `the secret ${secret}` : "your DUEQ_SECRET"}\nCtrl-C stops it.`);
   await stopped;
   for (const name of ["example search", "example index"]) await dueq.unschedule(name);

@@ -36,6 +36,7 @@ function assertShown(output: string) {
   assert.match(output, /\w {2}package.json\n\w+ {2}deno.json\n\w+ {2}mod.ts\n\w+ {2}LICENSE\n/);
   assert.match(output, /"lease"}, attempt 1: failed, and will be retried[^]*"lease"}, attempt \d: \[{"path":"src/);
   assert.ok(Number(/([\d.]+) s {2}search {"word":"budget"}/.exec(output)![1]) >= 3);
+  assert.match(output, /receive "approval": waiting\n.*\n +Version \S+ goes to beta, approved by npm start/);
 }
 
 serverTest("npm start shows order, a retry and a delay on the embedded database", async (t) => {
