@@ -9,15 +9,15 @@ export const MAX_NAME = 255;
 /** Bytes of JSON in one stored error. */
 export const MAX_ERROR = 16 * 1024;
 /** Bytes in the body of a request. */
-export const MAX_HTTP_BODY = 8 * 1024 * 1024;
+export const MAX_HTTP_BODY_BYTES = 8 * 1024 * 1024;
 /** PostgreSQL refuses a NOTIFY payload of this many bytes. */
 export const MAX_NOTIFY = 8000;
 /** Bytes in a PostgreSQL identifier, such as a schema or a channel. */
-export const MAX_IDENTIFIER = 63;
+export const MAX_IDENTIFIER_BYTES = 63;
 /** The largest value of PostgreSQL's type integer. */
 export const MAX_INTEGER = 2 ** 31 - 1;
 /** A hundred years, in milliseconds. */
-export const MAX_DURATION = 36_525 * 86_400_000;
+export const MAX_DURATION_MS = 36_525 * 86_400_000;
 
 /** Bytes of JSON in one value that is sent to a job. */
 export const MAX_SENT_BYTES = 65_536;

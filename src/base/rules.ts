@@ -1,6 +1,6 @@
 // Checks for options. A rule returns the value in the form the code uses, or throws naming the option.
 import { DueqError, prefixError } from "./errors.ts";
-import { MAX_IDENTIFIER, MAX_INTEGER, MAX_NAME } from "./limits.ts";
+import { MAX_IDENTIFIER_BYTES, MAX_INTEGER, MAX_NAME } from "./limits.ts";
 import { byteLength, describeValue, isStorable, suggest } from "./text.ts";
 
 export type Rule<T> = (value: unknown, field: string) => T;
@@ -110,7 +110,9 @@ export function name(value: unknown, field: string): string {
 /** A name that PostgreSQL would otherwise cut short without a word. */
 export function identifier(value: unknown, field: string): string {
   const checked = text(value, field);
-  return byteLength(checked) <= MAX_IDENTIFIER ? checked : refuse(field, `at most ${MAX_IDENTIFIER} bytes`, value);
+  return byteLength(checked) <= MAX_IDENTIFIER_BYTES
+    ? checked
+    : refuse(field, `at most ${MAX_IDENTIFIER_BYTES} bytes`, value);
 }
 
 export function callback(value: unknown, field: string): (...args: unknown[]) => unknown {

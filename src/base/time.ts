@@ -1,4 +1,4 @@
-import { MAX_DURATION } from "./limits.ts";
+import { MAX_DURATION_MS } from "./limits.ts";
 import { refuse } from "./rules.ts";
 import { describeValue, suggest } from "./text.ts";
 
@@ -37,7 +37,7 @@ function milliseconds(value: unknown, fail: (hint: string) => never): number {
   if (/^[\d.]+$/.test(text)) fail(" A bare number is ambiguous: give it a unit.");
   if (text.startsWith("-")) fail(" It cannot be negative.");
   const ms = Math.round(/^p/i.test(text) ? isoDuration(text, fail) : spelledDuration(text, fail));
-  return ms <= MAX_DURATION ? ms : fail(" The limit is 100 years.");
+  return ms <= MAX_DURATION_MS ? ms : fail(" The limit is 100 years.");
 }
 
 export function durationOfAtLeast(least: Duration): (value: unknown, field: string) => number {

@@ -12,7 +12,7 @@ import { dashed, toggle, usageError, word } from "./flags.ts";
 import { counted, printable } from "./text.ts";
 
 /** A question says "more than" past this many. */
-const COUNTED = 1000;
+const MAX_COUNTED_JOBS = 1000;
 
 export const FILTER_FLAGS = {
   queue: word("NAME", "Only jobs of this queue"),
@@ -109,8 +109,10 @@ async function changeMatches(core: Core, verb: Change["verb"], filter: JobFilter
 async function confirmBulk(core: Core, { verb, usual = CHANGEABLE[verb] }: Change, filter: JobFilter): Promise<void> {
   const states = filter.state ? [filter.state] : usual;
   let count = 0;
-  for (const state of states) count += (await searchJobs(core, { ...filter, state }, COUNTED + 1, true)).jobs.length;
-  const amount = count > COUNTED ? `more than ${counted(COUNTED, "job")}` : counted(count, "job");
+  for (const state of states) {
+    count += (await searchJobs(core, { ...filter, state }, MAX_COUNTED_JOBS + 1, true)).jobs.length;
+  }
+  const amount = count > MAX_COUNTED_JOBS ? `more than ${counted(MAX_COUNTED_JOBS, "job")}` : counted(count, "job");
   const terms = Object.entries({ ...filter, state: states.join(",") }).map(([name, is]) => `${dashed(name)} ${is}`);
   await confirm(`${verb} ${amount} (${terms.join(" ")})`);
 }

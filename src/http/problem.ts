@@ -1,6 +1,7 @@
 // Errors as application/problem+json (RFC 9457).
 import { DueqError, type ErrorCode, messageOf } from "../base/errors.ts";
 import type { Logger } from "../base/logger.ts";
+import { sqlState } from "../db/errors.ts";
 
 const TITLES = {
   400: "Bad Request",
@@ -29,6 +30,9 @@ const STATUSES: Partial<Record<ErrorCode, Status>> = {
   database_timeout: 503,
   closed: 503,
 };
+
+/** A read-only server, as during a failover, or one that is out of disk or memory: the client should try again. */
+const PASSING_STATES = /^(25006|53)/;
 
 interface Details {
   field?: string;
@@ -63,10 +67,15 @@ export class Problem extends Error {
 export function problemOf(error: unknown, logger: Logger): Problem {
   if (error instanceof Problem) return error;
   const known = error instanceof DueqError;
-  const status = known && STATUSES[error.code as ErrorCode] || 500;
+  const status = known ? statusOf(error) : 500;
   if (status >= 500) logger.error(`A request failed. ${messageOf(error)}`);
   if (!known) return new Problem(500, "internal_error", "The request failed. The server's log has the cause.");
   return new Problem(status, error.code, error.message, { field: error.field });
+}
+
+function statusOf(error: DueqError): Status {
+  if (error.code === "database_error" && PASSING_STATES.test(sqlState(error) ?? "")) return 503;
+  return STATUSES[error.code as ErrorCode] ?? 500;
 }
 
 /** For work that takes nothing from the request, where even a bad option is the server's fault. */

@@ -5,15 +5,15 @@ import { type JobFilter, searchJobs } from "./admin.ts";
 import type { Core } from "./core.ts";
 import { jobInfo } from "./info.ts";
 
-const PAGE = 5000;
+const PAGE_SIZE = 5000;
 
 /** Newest first, a page at a time. */
 export async function* pagesOfMatches(core: Core, filter: JobFilter): AsyncGenerator<JobSummary[]> {
   let after: string | undefined;
   while (true) {
-    const { jobs } = await searchJobs(core, { ...filter, after }, PAGE, true);
+    const { jobs } = await searchJobs(core, { ...filter, after }, PAGE_SIZE, true);
     yield jobs;
-    if (jobs.length < PAGE) return;
+    if (jobs.length < PAGE_SIZE) return;
     after = jobs.at(-1)!.id;
   }
 }

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import fc from "fast-check";
 import { DueqError } from "../../mod.ts";
-import { MAX_DURATION } from "../../src/base/limits.ts";
+import { MAX_DURATION_MS } from "../../src/base/limits.ts";
 import { duration, moment } from "../../src/base/time.ts";
 import { anyString, seeded } from "../support/arbitraries.ts";
 import { refusal } from "../support/harness.ts";
@@ -131,7 +131,7 @@ test("any input gives a time in range or a DueqError", () => {
       const read = moment(value, "at");
       return typeof read === "string"
         ? Date.parse(read) > 0
-        : Number.isInteger(read) && read >= 0 && read <= MAX_DURATION;
+        : Number.isInteger(read) && read >= 0 && read <= MAX_DURATION_MS;
     } catch (error) {
       return error instanceof DueqError && error.field === "at";
     }

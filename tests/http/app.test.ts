@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { Hono } from "hono";
 import { Dueq } from "../../mod.ts";
 import { freePort } from "../../scripts/postgres.ts";
-import { dbTest, gate, serverTest, until } from "../support/harness.ts";
+import { citus, dbTest, gate, serverTest, until } from "../support/harness.ts";
 import { client, eventsOf, SECRET } from "../support/http.ts";
 
 dbTest("jobs are listed by filter, a page at a time", async ({ dueq }) => {
@@ -124,3 +124,15 @@ dbTest("a mistake in the handler's own settings is not blamed on the request", a
   assert.ok(logs.some((line) => /^error: .*typo/.test(line)));
   await client(open({ url: "mysql://db" }).handler({ secret: SECRET })).refused(500, "/stats");
 });
+
+dbTest("a database that is read-only or full is a 503, and its other refusals a 500", async ({ dueq, sql }) => {
+  dueq.task({ name: "a" }, () => {});
+  await dueq.migrate();
+  const http = client(dueq.handler({ secret: SECRET }));
+  await sql(`create function dueq.refuse() returns trigger language plpgsql
+    as $$ begin raise 'Refused' using errcode = new.payload #>> '{}'; end $$`);
+  await sql("create trigger refuse before insert on dueq.jobs for each row execute function dueq.refuse()");
+  for (const [input, status] of [["25006", 503], ["53100", 503], ["P0001", 500]] as const) {
+    await http.refused(status, "/tasks/a", { body: { input } });
+  }
+}, citus && "Citus allows no triggers");

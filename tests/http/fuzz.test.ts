@@ -3,7 +3,7 @@ import fc from "fast-check";
 import * as v from "valibot";
 import { MAX_HTTP_JOBS } from "../../src/http/routes/enqueue.ts";
 import { JOB_QUERY, OPTION_SCHEMAS } from "../../src/http/openapi/shapes.ts";
-import { MAX_HTTP_BODY, MAX_NAME, MAX_NESTING, MAX_PAYLOAD } from "../../src/base/limits.ts";
+import { MAX_HTTP_BODY_BYTES, MAX_NAME, MAX_NESTING, MAX_PAYLOAD } from "../../src/base/limits.ts";
 import { dbTest } from "../support/harness.ts";
 import { client, SECRET } from "../support/http.ts";
 
@@ -112,8 +112,8 @@ dbTest("each limit admits what is within it, and refuses one more and ten times 
     assert.equal((await http.refused(413, "/tasks/any", { body: body(limit + 1) })).field, field);
     assert.equal((await http.refused(413, "/tasks/any", { body: body(limit * 10) })).code, "limit_exceeded");
   }
-  await http.ok("/tasks/any", { body: "{}".padEnd(MAX_HTTP_BODY) });
-  await http.refused(413, "/tasks/any", { body: "{}".padEnd(MAX_HTTP_BODY + 1) });
+  await http.ok("/tasks/any", { body: "{}".padEnd(MAX_HTTP_BODY_BYTES) });
+  await http.refused(413, "/tasks/any", { body: "{}".padEnd(MAX_HTTP_BODY_BYTES + 1) });
   for (const count of [MAX_HTTP_JOBS + 1, MAX_HTTP_JOBS * 10]) {
     await http.refused(413, "/tasks/any", { body: Array(count).fill({}) });
     await http.refused(413, "/tasks/any", { body: "{}\n".repeat(count), headers: JSONL });
@@ -127,7 +127,7 @@ dbTest("each limit admits what is within it, and refuses one more and ten times 
 dbTest("a body of ten times the limit is not read, whatever its length claims", async ({ dueq }) => {
   dueq.task({ name: "any" }, () => {});
   const http = client(dueq.handler({ secret: SECRET }));
-  const chunk = new Uint8Array(MAX_HTTP_BODY / 16).fill(32);
+  const chunk = new Uint8Array(MAX_HTTP_BODY_BYTES / 16).fill(32);
   const chunksRead = async (status: number, init: object) => {
     let count = 0;
     const body = new ReadableStream({ pull: (stream) => ++count > 160 ? stream.close() : stream.enqueue(chunk) });
@@ -135,7 +135,7 @@ dbTest("a body of ten times the limit is not read, whatever its length claims", 
     return count;
   };
   // A stream pulls a chunk or two ahead of its reader.
-  assert.ok(await chunksRead(413, { headers: { "content-length": `${MAX_HTTP_BODY * 10}` } }) <= 2);
+  assert.ok(await chunksRead(413, { headers: { "content-length": `${MAX_HTTP_BODY_BYTES * 10}` } }) <= 2);
   assert.ok(await chunksRead(413, { headers: { "content-length": "2" } }) <= 19);
   assert.ok(await chunksRead(413, {}) <= 19);
   assert.ok(await chunksRead(401, { secret: null }) <= 2);

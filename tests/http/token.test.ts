@@ -132,10 +132,15 @@ dbTest("a token holds while its secret is listed, and a producer's secret signs 
 
 dbTest("the stream ends when its token expires", async ({ dueq }) => {
   const { job, handler, http } = await waitingJob(dueq);
-  await http.ok("/stats");
-  const path = `/jobs/${job.id}/events?token=${await handler.token(job.id, { follow: true, expires: "1500ms" })}`;
-  assert.match(await (await http.send(path, GET)).text(), /"state":"scheduled"/);
-  assert.equal((await http.refused(401, path, GET)).code, "token_expired");
+  // On a busy machine a short token may expire before the stream's first event, so longer ones are tried.
+  for (let lifetimeMs = 200;; lifetimeMs *= 2) {
+    const token = await handler.token(job.id, { follow: true, expires: `${lifetimeMs}ms` });
+    const path = `/jobs/${job.id}/events?token=${token}`;
+    const text = await (await http.send(path, GET)).text();
+    assert.equal((await http.refused(401, path, GET)).code, "token_expired");
+    if (text.includes('"state":"scheduled"')) break;
+    assert.ok(lifetimeMs < 30_000, text);
+  }
 });
 
 dbTest("a holder's Idempotency-Key holds for its own sends, and takes no key of the application", async ({ dueq }) => {

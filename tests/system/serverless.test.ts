@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { freePort } from "../../scripts/postgres.ts";
-import { MAX_HTTP_BODY } from "../../src/base/limits.ts";
+import { MAX_HTTP_BODY_BYTES } from "../../src/base/limits.ts";
 import { assertRaceOfReceiveAndSleep } from "../support/approval.ts";
 import { type Fixture, serverTest, sleep, until, url } from "../support/harness.ts";
 import { client, eventsOf, SECRET } from "../support/http.ts";
@@ -31,7 +31,7 @@ for (const runtime of ["bun", "deno"] as const) {
       if (events.push(data) === 1) await http.ok("/run");
     }
     assert.deepEqual([events[0].state, events.at(-1).result], ["ready", 8]);
-    await http.refused(413, "/tasks/double", { body: "{}".padEnd(MAX_HTTP_BODY + 1) });
+    await http.refused(413, "/tasks/double", { body: "{}".padEnd(MAX_HTTP_BODY_BYTES + 1) });
   });
 
   serverTest(`on ${runtime}, a receive races a sleep across invocations`, async (t) => {

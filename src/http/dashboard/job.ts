@@ -19,7 +19,7 @@ import {
 } from "./parts.ts";
 import { timelinePanel, waitsPanel } from "./timeline.ts";
 
-const CHILDREN = 20;
+const SHOWN_CHILDREN = 20;
 /** Characters of one value. The page is fetched again every few seconds. */
 const VALUE_LENGTH = 50_000;
 
@@ -27,7 +27,7 @@ export async function jobPage(visit: Visit): Promise<Page> {
   const { engine } = visit;
   const job = await readJob(engine, visit.query.id ?? "");
   const { id, state, task, topic, errors } = job;
-  const { jobs: children } = await searchJobs(engine, { parent_id: id }, CHILDREN, true);
+  const { jobs: children } = await searchJobs(engine, { parent_id: id }, SHOWN_CHILDREN, true);
   const stored = (content: unknown): Html => value(storedForm(engine.codec, content));
   const contents = job.sealed === "encrypt"
     ? panel(

@@ -27,10 +27,10 @@ import {
 
 export type Change = "retry" | "cancel";
 
-const PAGE = 50;
+const PAGE_SIZE = 50;
 /** A confirmation counts this many, and lists the first few. */
-const COUNTED = 500;
-const LISTED = 10;
+const MAX_COUNTED_JOBS = 500;
+const LISTED_JOBS = 10;
 const FIELDS = { task: "Task", queue: "Queue", error: "Error contains", key: "Key", unique_key: "Unique key" };
 const FILTERS = [...Object.keys(FIELDS), "state", "failure", "parent_id"];
 
@@ -55,8 +55,8 @@ export async function find({ engine, query }: Visit): Promise<string> {
 export async function jobsPage(visit: Visit): Promise<Page> {
   const { after, thorough } = visit.query;
   const filter = filterOf(visit.query);
-  const found = await searchJobs(visit.engine, { ...filter, after }, PAGE + 1, !!thorough);
-  const rows = found.jobs.slice(0, PAGE);
+  const found = await searchJobs(visit.engine, { ...filter, after }, PAGE_SIZE + 1, !!thorough);
+  const rows = found.jobs.slice(0, PAGE_SIZE);
   const here = { view: "jobs", ...filter };
   const state = filter.state as State | undefined;
   const bulkState = state ?? rows.find((row) => row.state === "failed")?.state;
@@ -78,7 +78,7 @@ export async function jobsPage(visit: Visit): Promise<Page> {
       `,
     )
     : empty("No jobs yet", "Jobs are listed here from the moment they are enqueued, the newest first.");
-  const older = found.jobs.length > PAGE &&
+  const older = found.jobs.length > PAGE_SIZE &&
     html`<a href="${link({ ...here, thorough, after: rows.at(-1)!.id })}">Older →</a>`;
   const newest = after && html`<a href="${link({ ...here, thorough })}">← Newest</a>`;
   const partial = !found.complete &&
@@ -106,14 +106,14 @@ export async function confirmPage(visit: Visit): Promise<Page> {
   const filter = filterOf(visit.query);
   const change = oneOf("retry", "cancel")(visit.query.action, "action");
   oneOf(...CHANGEABLE[change])(filter.state, "state");
-  const quick = await searchJobs(visit.engine, filter, COUNTED + 1, false);
+  const quick = await searchJobs(visit.engine, filter, MAX_COUNTED_JOBS + 1, false);
   // A part is enough to confirm by, but not to say that nothing matches.
   const { jobs: found, complete } = quick.complete || quick.jobs.length > 0
     ? quick
-    : await searchJobs(visit.engine, filter, COUNTED + 1, true);
+    : await searchJobs(visit.engine, filter, MAX_COUNTED_JOBS + 1, true);
   const list = { view: "jobs", ...filter };
   const label = `${change === "retry" ? "Retry" : "Cancel"} ${
-    jobs(Math.min(found.length, COUNTED), found.length > COUNTED || !complete)
+    jobs(Math.min(found.length, MAX_COUNTED_JOBS), found.length > MAX_COUNTED_JOBS || !complete)
   }`;
   const fields = { action: `${change}-all`, filter: link(filter) };
   const buttons = [
@@ -127,7 +127,7 @@ export async function confirmPage(visit: Visit): Promise<Page> {
     ? `Every job that matches becomes ready at once. Steps that have succeeded are not run again.${replayNote}`
     : "Every job that matches is cancelled with its children, and running handlers are told to stop.";
   const sample = found.length > 0
-    ? jobTable(visit, found.slice(0, LISTED), "When", false)
+    ? jobTable(visit, found.slice(0, LISTED_JOBS), "When", false)
     : empty("No job matches any more", "They have moved on, or someone else was quicker.");
   return {
     title: `${label}?`,

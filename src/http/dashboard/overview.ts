@@ -29,7 +29,7 @@ const TILES: Figure[] = ["failed", "late", "ready", "running", "scheduled", "com
 const COLUMNS: Figure[] = [...STATES, "late"];
 /** Longer than the minute between two drains of a cron job. */
 const UNCLAIMED_AFTER_MS = 120_000;
-const SHOWN = 4;
+const SHOWN_ITEMS = 4;
 
 export async function overviewPage(visit: Visit): Promise<Page> {
   const { engine: { store }, query: { queue = null, range = "1h" } } = visit;
@@ -39,7 +39,7 @@ export async function overviewPage(visit: Visit): Promise<Page> {
     activity(store, queue, period),
     failureGroups(store, queue),
     unclaimed(store, queue, UNCLAIMED_AFTER_MS),
-    mostLate(store, queue, SHOWN - 1),
+    mostLate(store, queue, SHOWN_ITEMS - 1),
   ]);
   const title = queue ?? "Overview";
   const stats = all.filter((row) => queue === null || row.queue === queue);
@@ -50,7 +50,7 @@ export async function overviewPage(visit: Visit): Promise<Page> {
   const more = (view: string, text: string): Html => html`<a href="${link({ view, queue })}">${text} →</a>`;
   const isPaused = (name: string): boolean => stats.some((row) => row.queue === name && row.paused);
   const stuck = waiting.map((item) => unclaimedItem(visit, item, isPaused(item.queue)));
-  const rest = stuck.splice(SHOWN - 1);
+  const rest = stuck.splice(SHOWN_ITEMS - 1);
   if (rest.length > 0) stuck.push(html`<details><summary>Show more</summary>${rest}</details>`);
   const warnings = [
     stuck.length > 0 && panel("Nothing is taking these", stuck),
@@ -58,7 +58,10 @@ export async function overviewPage(visit: Visit): Promise<Page> {
   ];
   const sampled = (recent.completed.estimated || stats.some((row) => row.estimated.length > 0)) &&
     html`<p class="dim">≈ marks an estimate from a sample of a large table. Small groups are counted exactly.</p>`;
-  const allFailures = more("failures", failures.length > SHOWN ? `All ${failures.length} groups` : "All failures");
+  const allFailures = more(
+    "failures",
+    failures.length > SHOWN_ITEMS ? `All ${failures.length} groups` : "All failures",
+  );
   return {
     title,
     body: html`${[
@@ -67,7 +70,7 @@ export async function overviewPage(visit: Visit): Promise<Page> {
         tabs("Period of the charts", RANGES.map((each) => [each, link({ queue, range: each }), each === range])),
       ),
       html`<div class="tiles" id="tiles">${TILES.map((figure) => tile(stats, figure, queue))}</div>`,
-      failures.length > 0 && panel("Failing", failures.slice(0, SHOWN).map(failureItem), allFailures),
+      failures.length > 0 && panel("Failing", failures.slice(0, SHOWN_ITEMS).map(failureItem), allFailures),
       charts(recent),
       warnings.some(Boolean) && html`<div class="split" id="warnings">${warnings}</div>`,
       panel("Queues", queueTable(visit, stats)),

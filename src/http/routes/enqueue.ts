@@ -6,7 +6,7 @@ import { activeTrace, TRACEPARENT } from "../../platform/tracing.ts";
 import type { Engine } from "../../runtime/engine.ts";
 import type { NewJob } from "../../store/queries/enqueue.ts";
 import type { Definition } from "../../tasks/definition.ts";
-import { MAX_HTTP_BODY } from "../../base/limits.ts";
+import { MAX_HTTP_BODY_BYTES } from "../../base/limits.ts";
 import { anything, checkOptions, isRecord, name } from "../../base/rules.ts";
 import { suggest, toBase64 } from "../../base/text.ts";
 import { digest } from "../auth.ts";
@@ -29,7 +29,7 @@ interface Receipt {
 export async function enqueue(engine: Engine, task: string, request: Request): Promise<Receipt | Receipt[]> {
   const definition = engine.registry.get(task);
   const key = await idempotencyKey(request);
-  const body = parse(await readText(request, MAX_HTTP_BODY), request.headers.get("content-type") ?? "");
+  const body = parse(await readText(request, MAX_HTTP_BODY_BYTES), request.headers.get("content-type") ?? "");
   const many = Array.isArray(body);
   const jobs: unknown[] = many ? body : [body];
   if (jobs.length > MAX_HTTP_JOBS) throw tooMany();
