@@ -4,7 +4,7 @@ import { describeValue } from "../../base/text.ts";
 import type { Database, Executor, Tx } from "../../db/database.ts";
 import { sqlState } from "../../db/errors.ts";
 import { delay } from "../../platform/timers.ts";
-import { distributionSql, functionsSql, installSql, tablesSql } from "./scripts.ts";
+import { distributionSql, functionsSql, installSql, preparationSql, tablesSql } from "./scripts.ts";
 import { isUsable, NOT_INSTALLED, readSchemaState, SCHEMA_VERSION, type SchemaState } from "./version.ts";
 
 const SYNTAX_ERROR = "42601";
@@ -15,10 +15,12 @@ const RETRY_PAUSE_MS = 400;
 
 /** Brings the tables, functions and views up to date, each step in its own transaction. Indexes may be left to build. */
 export async function applyMigrations(database: Database, schema: string): Promise<SchemaState> {
+  let prepared = false;
   for (let tries = 1;; tries++) {
     try {
-      const { state, done } = await database.transaction((tx) => takeStep(tx, schema));
+      const { state, done } = await database.transaction((tx) => takeStep(tx, schema, prepared));
       if (done) return state;
+      prepared = true;
     } catch (error) {
       if (!CONTENDED.includes(sqlState(error)!) || tries >= MAX_TRIES) throw error;
       await delay(RETRY_PAUSE_MS);
@@ -39,7 +41,11 @@ export async function distribute(database: Database, schema: string): Promise<vo
 }
 
 /** Does the next thing that the schema lacks, under a lock that lets one process do so at a time. */
-async function takeStep(tx: Tx & Executor, schema: string): Promise<{ state: SchemaState; done: boolean }> {
+async function takeStep(
+  tx: Tx & Executor,
+  schema: string,
+  prepared: boolean,
+): Promise<{ state: SchemaState; done: boolean }> {
   // The state read after the lock must be what the last holder committed.
   await tx.query("set transaction isolation level read committed; set local statement_timeout = 0");
   // As a query, it waits for however long another process takes to migrate.
@@ -47,7 +53,7 @@ async function takeStep(tx: Tx & Executor, schema: string): Promise<{ state: Sch
   const before = await hasMigrationsTable(tx, schema) ? await readSchemaState(tx, schema) : NOT_INSTALLED;
   if (isUsable(before, schema)) return { state: before, done: true };
   try {
-    await tx.query(nextStep(before, schema));
+    await tx.query(nextStep(before, schema, prepared));
   } catch (error) {
     const code = sqlState(error);
     // Citus repeats each function on its nodes, and does not quote the schema in its search_path.
@@ -60,8 +66,9 @@ async function takeStep(tx: Tx & Executor, schema: string): Promise<{ state: Sch
   return { state, done: isUsable(state, schema) };
 }
 
-function nextStep({ version }: SchemaState, schema: string): string {
+function nextStep({ version }: SchemaState, schema: string, prepared: boolean): string {
   if (version === 0) return installSql(schema);
+  if (version === 1 && !prepared) return preparationSql(schema);
   if (version < SCHEMA_VERSION) return tablesSql(schema, version + 1);
   if (version === SCHEMA_VERSION) return functionsSql(schema);
   throw new Error('a newer release has begun to upgrade it. Finish that with its "dueq migrate"');
