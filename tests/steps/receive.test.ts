@@ -102,7 +102,6 @@ dbTest("of two values that are there, a race takes the earlier and leaves the ot
     await job.receive("again", { topic: "approve" }),
   ])();
   await job.send("reject", "no");
-  await sleep(5);
   await job.send("approve", "yes");
   await dueq.drain();
   assert.deepEqual(await job.result(), [{ value: "no" }, { value: "yes" }]);

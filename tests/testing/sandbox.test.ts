@@ -23,6 +23,11 @@ test("a sandbox runs tasks through time", { skip: embedded && "uses its own data
     await job.sleep("second", "1h");
     return await job.call("child", echo, "child");
   });
+  const approval = dueq.task({ name: "approval" }, async (_, job) => {
+    const body = ({ attempt }) => (note(attempt), attempt === 1 && Promise.reject(new Error("no")));
+    await job.step("ask", body, { retry_in: "1m" });
+    note(await job.receive("answer", { timeout: "1h" }));
+  });
   const limited = dueq.task({ name: "limited", rate_limit: { max: 2, per: "1m" } }, note);
   const secret = dueq.task({ name: "secret", seal: "encrypt", subject: (who) => who }, note);
   const booked = dueq.task({ name: "booked", transactional: true }, (n, { tx }) => tx.query(`select ${n} as n`));
@@ -90,6 +95,13 @@ test("a sandbox runs tasks through time", { skip: embedded && "uses its own data
       assert.deepEqual([await dueq.jobs(), await dueq.schedules(), box.now], [[], [], new Date(START)]);
       await limited(4);
       assert.equal((await box.run()).completed, 1);
+    },
+    async "step retries, sent values and timeouts"() {
+      const [answered] = await approval.many([1, 2]);
+      await box.advance("10m");
+      await answered.send("answer", "yes");
+      await box.advance("2h");
+      assert.deepEqual(log, [[1, 0], [1, 0], [2, 60], [2, 60], [{ value: "yes" }, 600], [null, 3660]]);
     },
     async "bad arguments"() {
       await assert.rejects(box.advance("2029-01-01T00:00Z"), refusal("invalid_option", /2030-01-01.* or later/));

@@ -80,18 +80,15 @@ export class EntryQueue {
     const { engine, entryWriter } = this.#loop;
     const sealed = await Promise.all(entries.map((entry, index) => seal(attempt, entry, first + index)));
     const json = entryWrite(attempt.hold, sealed);
-    const alone = entries.some(({ start }) => start?.unique);
+    const alone = entries.some(({ start }) => start?.unique !== undefined);
+    const refused = (error: unknown): Promise<never> => {
+      this.#owner.fail(new DueqError("invalid_step", `A step or a child could not be stored. ${messageOf(error)}`));
+      return never();
+    };
     const write = (): ReturnType<typeof entryWriter.write> =>
-      entryWriter.write(json, alone).catch((error) => {
-        if (!blamesData(error)) throw error;
-        this.#owner.fail(new DueqError("invalid_step", `A step or a child could not be stored. ${messageOf(error)}`));
-        return never();
-      });
+      entryWriter.write(json, alone).catch((error) => blamesData(error) ? refused(error) : Promise.reject(error));
     for (let pauseMs = LOCKED_PAUSE_MS;; pauseMs = Math.min(pauseMs * 2, LONGEST_LOCKED_PAUSE_MS)) {
-      const answer = await persist(engine, attempt, write).catch((error) => {
-        attempt.end({ kind: "release" }, error);
-        return never();
-      });
+      const answer = await persist(engine, attempt, write).catch(refused);
       if (Array.isArray(answer)) return answer;
       if (answer === "lost") attempt.lose();
       await delay(pauseMs);

@@ -31,7 +31,7 @@ export class EntryWriter {
   /** `json` is one job's write. One that may wait for a unique key goes `alone`, so that no other job waits with it. */
   write(json: string, alone: boolean): Promise<Appended> {
     return new Promise((resolve, reject) => {
-      if (alone) void this.#send([{ json, resolve, reject }]);
+      if (alone) appendEntries(this.#store, [json], true).then(([answer]) => resolve(answer!), reject);
       else if (this.#waiting.push({ json, resolve, reject }) === 1) afterTurn(() => void this.#flush());
     });
   }
@@ -51,7 +51,7 @@ export class EntryWriter {
 
   async #send(writes: Write[]): Promise<void> {
     try {
-      const answers = await appendEntries(this.#store, writes.map(({ json }) => json));
+      const answers = await appendEntries(this.#store, writes.map(({ json }) => json), false);
       writes.forEach((write, index) => write.resolve(answers[index]!));
     } catch (error) {
       if (writes.length === 1 || !blamesData(error)) return writes.forEach((write) => write.reject(error));

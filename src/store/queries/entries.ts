@@ -80,8 +80,9 @@ export function entryWrite(hold: Hold, entries: EntryToAppend[]): string {
   return `${JSON.stringify(hold).slice(0, -1)},"entries":[${rendered}]}`;
 }
 
-export function appendEntries(store: Store, writes: string[]): Promise<Appended[]> {
-  return store.json(`${store.at}.append_entries($1::text::jsonb)`, [`[${writes}]`]);
+/** With `mayWait`, a write starts a job whose unique key may be held by an open transaction. */
+export function appendEntries(store: Store, writes: string[], mayWait: boolean): Promise<Appended[]> {
+  return store[mayWait ? "contended" : "json"](`${store.at}.append_entries($1::text::jsonb)`, [`[${writes}]`]);
 }
 
 export function storeSentValue(
@@ -90,7 +91,7 @@ export function storeSentValue(
   value: { content?: string; unique_key?: string; key_id?: string },
   tx: object | undefined,
 ): Promise<"stored" | "ended" | SealOfJob> {
-  return store.json(
+  return store.contended(
     `${store.at}.store_sent_value($1::text::bigint, $2::text, $3::text, $4::text)`,
     [id, value.content ?? null, value.unique_key ?? null, value.key_id ?? null],
     tx,

@@ -42,7 +42,7 @@ export function findEndings(journal: Journal, waits: Request[]): Ending[] {
       if (at !== undefined) endings.push({ request, at });
     }
   }
-  return endings.sort((a, b) => a.at - b.at);
+  return endings.sort((a, b) => a.at - b.at || (a.value?.position ?? -1) - (b.value?.position ?? -1));
 }
 
 /** The entry for a sleep that is over, a child that has ended, or a receive that has timed out. */
