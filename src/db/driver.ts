@@ -1,6 +1,6 @@
 // What dueq does with a postgres.js instance, whether its own or the caller's.
 import postgres from "postgres";
-import { within } from "../platform/timers.ts";
+import { nextTurn, within } from "../platform/timers.ts";
 import { DueqError, messageOf } from "../base/errors.ts";
 import { type Executor, STATEMENT_TIMEOUT, type Tx } from "./database.ts";
 import { sqlState, timedOut, translate } from "./errors.ts";
@@ -23,6 +23,7 @@ export function openSql(given: Target, options: Record<string, unknown>): Sql {
   let first: Promise<Target> | undefined = source.take();
   first.catch(() => {});
   let loginTarget = target;
+  let previousLogin = Promise.resolve();
   const user = async (): Promise<string> => {
     const answer = first ?? source.take();
     first = undefined;
@@ -30,7 +31,10 @@ export function openSql(given: Target, options: Record<string, unknown>): Sql {
     // Another server's login is not sent to this one. The instance's owner sees the move, and opens another.
     if (differOnlyInLogin(target, fresh)) loginTarget = fresh;
     const login = newSql(loginTarget, {}).options;
-    // The driver reads the password right after the user. A password function could pair it with another connection's user.
+    // A password function could pair one connection's user with another's password. The driver reads this option right
+    // after it has the user, so each connection sets it in a turn of the event loop of its own.
+    previousLogin = previousLogin.then(nextTurn);
+    await previousLogin;
     Object.assign(sql.options, { pass: login.pass });
     return login.user as string;
   };

@@ -105,7 +105,7 @@ serverTest("a worker runs every kind of job, with no DDL and no scheduled SQL of
   });
   const job = await parent();
   await dueq.schedule("once", { task: "child", input: 1, at: "0s" });
-  await fixture.dueq.schedule("owners", { sql: "select 1", at: "0s" });
+  await fixture.dueq.schedule("owners", { sql: "select 1", at: "0s", every: "1h" });
   await dueq.drain({ run_sql: true });
   assert.equal(await job.result({ timeout: "0s" }), 2);
   await dueq.queue("q").put(1);
