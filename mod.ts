@@ -33,6 +33,7 @@ export type { CronOptions } from "./src/schedules/timing.ts";
 export type { RoleKind } from "./src/store/schema/roles.ts";
 export type { State } from "./src/store/rows.ts";
 export type { QueueStats } from "./src/store/queries/stats.ts";
+export type { WorkerInfo } from "./src/store/queries/workers.ts";
 export type { Context } from "./src/tasks/context.ts";
 export type { TaskDecorator } from "./src/tasks/decorator.ts";
 export type { DefineTask } from "./src/tasks/define.ts";

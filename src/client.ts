@@ -20,6 +20,7 @@ import { removeWatch } from "./store/queries/events.ts";
 import type { RoleKind } from "./store/schema/roles.ts";
 import { migrate } from "./store/schema/install.ts";
 import { type QueueStats, queueStats } from "./store/queries/stats.ts";
+import { listWorkers, type WorkerInfo } from "./store/queries/workers.ts";
 import type { DefineTask } from "./tasks/define.ts";
 import { callback, name, oneOf, text } from "./base/rules.ts";
 import type { Schema } from "./base/schema.ts";
@@ -88,6 +89,18 @@ export class Dueq {
 
   stats(): Promise<QueueStats[]> {
     return queueStats(this.#engine.store);
+  }
+
+  /**
+   * Live workers and recent drains, then the workers that stopped or died in the last hour. Each group is newest first.
+   * Of the drains that serve the same tasks, only the last ten are kept.
+   * @example
+   * ```ts
+   * const live = (await dueq.workers()).filter((worker) => worker.state === "live");
+   * ```
+   */
+  workers(): Promise<WorkerInfo[]> {
+    return listWorkers(this.#engine.store);
   }
 
   /** Starts the matching jobs afresh, and counts them. Without a state in the filter, the failed ones. */

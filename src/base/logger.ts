@@ -1,4 +1,5 @@
 import { readEnv } from "../platform/environment.ts";
+import { ignoreWriteErrors } from "../platform/streams.ts";
 import { refuse } from "./rules.ts";
 
 type Level = "debug" | "info" | "warn" | "error";
@@ -17,6 +18,7 @@ export function logSink(value: unknown, field: string): LogSink | false {
 export function createLogger(sink: LogSink | false | undefined): Logger {
   const method = (level: Level): Logger[Level] => async (message, fields = {}) => {
     try {
+      if (sink === console) ignoreWriteErrors(level === "debug" || level === "info" ? "stdout" : "stderr");
       if (sink === undefined) print(level, message, fields);
       else if (sink) await sink[level](...argumentsFor(sink, message, fields));
     } catch {
@@ -36,6 +38,7 @@ function argumentsFor(sink: LogSink, message: string, fields: Record<string, unk
 
 function print(level: Level, message: string, fields: Record<string, unknown>): void {
   if (level === "debug") return;
+  ignoreWriteErrors("stderr");
   const head = { time: new Date(), level, message };
   if (readEnv("DUEQ_LOG") === "json") console.error(JSON.stringify({ ...head, ...fields, ...head }));
   else console.error(`dueq: ${message.replace(/\p{Cc}+/gu, " ")}`);

@@ -1,7 +1,12 @@
 // What work, drain and serve share.
+import process from "node:process";
+import { currentRun } from "../jobs/current-run.ts";
+import { ignoreWriteErrors } from "../platform/streams.ts";
+import { tooNew } from "../store/schema/version.ts";
+import { describeFailure } from "../base/failure.ts";
 import { onStopSignal, showsProgress, withProgress } from "./terminal.ts";
 import { type Fetch, serveHttp, type Server } from "../platform/serve.ts";
-import { DEFAULT_GRACE } from "../runtime/modes.ts";
+import { DEFAULT_GRACE, type Worker } from "../runtime/modes.ts";
 import { DueqError, messageOf } from "../base/errors.ts";
 import { integer } from "../base/rules.ts";
 import { duration } from "../base/time.ts";
@@ -41,6 +46,36 @@ export function stopOnSignal({ engine }: Project, grace: number): Promise<void> 
       resolve();
     })
   );
+}
+
+/**
+ * Keeps one handler's stray error from ending the process, and with it every other job. An exception that no job caused
+ * leaves the process in an unknown state, so that still ends it.
+ */
+export function containStrayErrors({ engine }: Project): void {
+  const log = (what: string, error: unknown): void => {
+    const job = currentRun.getStore()?.job;
+    if (!job) {
+      return engine.logger.error(`There was ${what}: ${messageOf(error)}`, { stack: describeFailure(error).stack });
+    }
+    const why = job.encrypted ? "The job is encrypted, so the error is not shown." : messageOf(error);
+    engine.logger.error(`${job.label}: job ${job.id} left ${what}: ${why}`, { id: `${job.id}` });
+  };
+  ignoreWriteErrors("stdout");
+  ignoreWriteErrors("stderr");
+  process.on("unhandledRejection", (error) => log("an unhandled rejection", error));
+  process.on("uncaughtException", (error) => {
+    if (currentRun.getStore()?.job) return log("an uncaught exception", error);
+    console.error(error);
+    process.exit(1);
+  });
+}
+
+/** Resolves when the worker has stopped, and rejects if that was because the schema no longer admits it. */
+export async function untilStopped({ engine }: Project, worker: Worker): Promise<void> {
+  await worker.done;
+  const obsolete = tooNew(engine.store.schema);
+  if (worker.health().error === obsolete.message) throw obsolete;
 }
 
 /** Describing each job costs a little, so jobs are only counted for a terminal. */

@@ -1,5 +1,12 @@
 /** A transaction that runs the caller's own SQL, with `$1` parameters. */
 export interface Tx {
+  /**
+   * Runs a statement in this transaction, and gives its rows. It is refused once the transaction has ended.
+   * @example
+   * ```ts
+   * await dueq.transaction((tx) => tx.query("update orders set paid = true where id = $1", [4711]));
+   * ```
+   */
   query<Row = Record<string, unknown>>(text: string, params?: unknown[]): Promise<Row[]>;
 }
 
@@ -20,6 +27,16 @@ export interface Listener {
 
 export type Unlisten = () => Promise<void>;
 
+/** An advisory lock that lasts as long as its connection. Both statements take `params`. */
+export interface SessionLock {
+  /** Takes the lock, and answers with some text. */
+  acquire: string;
+  release: string;
+  params: string[];
+  /** Gets the answer each time that the lock is taken, and undefined each time that it is lost. */
+  changed(value: string | undefined): void;
+}
+
 export interface Database extends Executor {
   /** `timeout` may shorten the wait for a server's answer. */
   value(text: string, params: (string | null)[], timeout?: number): Promise<string | null>;
@@ -28,6 +45,11 @@ export interface Database extends Executor {
   /** Runs a command that cannot be in a transaction, such as VACUUM, with no time limit. */
   command(text: string): Promise<void>;
   listen(channel: string, listener: Listener): Promise<Unlisten>;
+  /**
+   * Holds a lock, taking it again after each reconnection, until the function that it gives is called. It never rejects,
+   * and does nothing behind a pooler. Only dueq's own pool has a connection to spare for it.
+   */
+  holdLock?(lock: SessionLock): Promise<() => Promise<void>>;
   /** Keeps connections open while `body` runs, and closes the idle ones when the last such body ends. */
   session<T>(body: () => Promise<T>): Promise<T>;
   close(): Promise<void>;

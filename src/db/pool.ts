@@ -1,5 +1,5 @@
 import { delay } from "../platform/timers.ts";
-import type { Database, Executor, Listener, Tx, Unlisten } from "./database.ts";
+import type { Database, Executor, Listener, SessionLock, Tx, Unlisten } from "./database.ts";
 import { Connections } from "./connections.ts";
 import { transactionOn } from "./driver.ts";
 import { isReadOnly } from "./errors.ts";
@@ -47,12 +47,18 @@ export class PoolDatabase implements Database {
     return this.#listening.add(channel, listener);
   }
 
+  holdLock(lock: SessionLock): Promise<() => Promise<void>> {
+    return this.#listening.hold(lock);
+  }
+
   async session<T>(body: () => Promise<T>): Promise<T> {
-    if (this.#sessions++ === 0 && this.#statements.suspect) void this.#statements.retire();
+    this.#sessions++;
+    if (this.#sessions === 1 && this.#statements.suspect) void this.#statements.retire();
     try {
       return await body();
     } finally {
-      if (--this.#sessions === 0) await this.#retire(50);
+      this.#sessions--;
+      if (this.#sessions === 0) await this.#retire(50);
     }
   }
 
@@ -61,12 +67,12 @@ export class PoolDatabase implements Database {
     await this.#retire(5000);
   }
 
-  /** What is still in use after `patience` closes later, by itself. */
-  async #retire(patience: number): Promise<void> {
+  /** What is still in use after `waitMs` closes later, by itself. */
+  async #retire(waitMs: number): Promise<void> {
     const done = new AbortController();
     await Promise.race([
       Promise.all([this.#statements.retire(), this.#transactions.retire()]),
-      delay(patience, done.signal),
+      delay(waitMs, done.signal),
     ]);
     done.abort();
   }

@@ -12,6 +12,8 @@ export interface RunningJob {
   readonly id: number;
   /** Names the task in messages. */
   readonly label: string;
+  /** Its errors must stay out of the log. */
+  readonly encrypted: boolean;
   /** Lets another job have this one's slot, until the function that it gives is called. */
   lendSlot(): () => void;
 }

@@ -65,7 +65,10 @@ export async function inSpan<T>(
     body({
       traceparent: traceparentOf(span),
       note: (name, value) => span.setAttribute(name, value),
-      fail: (type, message) => (span.setAttribute("error.type", type), span.setStatus({ code: STATUS_ERROR, message })),
+      fail: (type, message) => {
+        span.setAttribute("error.type", type);
+        span.setStatus({ code: STATUS_ERROR, message });
+      },
     });
   try {
     return await (manager ? manager.with(outer.setValue(SPAN, span), run) : run());

@@ -1,8 +1,9 @@
 import { Envelope } from "../sealing/envelope.ts";
 import { DEFAULT_MAX_STALLS, DEFAULT_TIMEOUT } from "../jobs/options.ts";
+import type { RunningJob } from "../jobs/current-run.ts";
 import type { Hold } from "../store/queries/attempts.ts";
 import type { JobRow, Waiting } from "../store/rows.ts";
-import type { ClaimedJob, Extras } from "../store/wire.ts";
+import type { ClaimedJob, Extras, FailureFlags } from "../store/wire.ts";
 import type { Definition } from "../tasks/definition.ts";
 import { DueqError } from "../base/errors.ts";
 import { describeFailure } from "../base/failure.ts";
@@ -11,6 +12,8 @@ import type { Moment } from "../base/time.ts";
 /** The jobs that one round trip took from one queue. Times are on the clock of `performance.now()`. */
 export interface Claim {
   readonly queue: string;
+  /** The id of the worker that made it. */
+  readonly worker: string;
   /** Stored on each job. Every later write by an attempt must present it. */
   readonly token: number;
   readonly sentAt: number;
@@ -28,7 +31,7 @@ export interface Claim {
 /** How an attempt ended. `result` and `error` are JSON text, sealed if the job is. */
 export type Outcome =
   | { kind: "complete"; result: string | undefined }
-  | { kind: "fail"; error: string; cause: unknown; final?: true; unstarted?: true }
+  | ({ kind: "fail"; error: string; cause: unknown } & FailureFlags)
   | { kind: "stall"; error: string; cause: unknown }
   | { kind: "postpone"; until: Moment | undefined; children: number[]; waiting?: Waiting }
   | { kind: "release" }
@@ -45,10 +48,22 @@ export function withError<Kind extends "fail" | "stall">(kind: Kind, cause: Dueq
   return { kind, error: JSON.stringify(describeFailure(cause)), cause } as Outcome & { kind: Kind };
 }
 
+/** What an attempt asks of the slots that hold it. */
+export interface AttemptOwner {
+  onAttemptEnd(attempt: Attempt): void;
+  /** Starts the attempt's timeout anew. */
+  restartTimeout(attempt: Attempt): void;
+  /** What must happen before its handler is called, if anything. The caller asks again after that. */
+  waitBeforeHandler(attempt: Attempt): Promise<void> | undefined;
+  lendSlot(attempt: Attempt): () => void;
+}
+
 /** One claimed job, from the claim until its outcome is recorded. It ends once; whatever comes later is ignored. */
-export class Attempt {
+export class Attempt implements RunningJob {
   readonly id: number;
   readonly number: number;
+  /** The name that the job is stored under, which may be a former name of its task. */
+  readonly task: string;
   readonly claim: Claim;
   readonly definition: Definition;
   readonly extras: Extras | null;
@@ -70,26 +85,35 @@ export class Attempt {
   committing = false;
   /** The handler was called. */
   began = false;
-  readonly #onEnd: (attempt: Attempt) => void;
+  /** Its outcome may have been recorded by a statement whose answer was lost. */
+  answerLost = false;
+  readonly owner: AttemptOwner;
   #endListeners: (() => void)[] | undefined;
   #controller: AbortController | undefined;
   #reason: DueqError | undefined;
 
   /** `tasks` are those of the claim's queue, by name. */
-  constructor(claim: Claim, tasks: Map<string, Definition>, job: ClaimedJob, onEnd: (attempt: Attempt) => void) {
+  constructor(claim: Claim, tasks: Map<string, Definition>, job: ClaimedJob, owner: AttemptOwner) {
     const [id, task, number, extras, payload] = job;
     this.id = id;
+    this.task = task;
     this.number = number;
     this.extras = extras;
     this.payload = payload;
     // The claim renders a row just before it marks it as running.
-    this.row = extras?.job
-      ? { ...extras.job, state: "running", attempt: number, started_at: new Date(claim.databaseTime).toISOString() }
-      : null;
+    this.row = extras?.job ? { ...extras.job, ...runningColumns(claim, number) } : null;
     this.claim = claim;
     this.definition = tasks.get(task)!;
     this.renewedAt = claim.sentAt;
-    this.#onEnd = onEnd;
+    this.owner = owner;
+  }
+
+  get label(): string {
+    return this.definition.label;
+  }
+
+  get encrypted(): boolean {
+    return this.envelope.mode === "encrypt";
   }
 
   get hold(): Hold {
@@ -130,6 +154,20 @@ export class Attempt {
     });
   }
 
+  lendSlot(): () => void {
+    return this.owner.lendSlot(this);
+  }
+
+  /** Stops the timeout while the job waits for dueq, until `owner.restartTimeout`. */
+  pauseTimeout(): void {
+    if (!this.interruption) this.deadline = Infinity;
+  }
+
+  /** Adds time that other jobs took from this one. */
+  extendTimeout(ms: number): void {
+    if (!this.interruption) this.deadline += ms;
+  }
+
   /** Signals the handler. The attempt ends with `outcome` when the handler stops, or at `deadline`. */
   interrupt(reason: DueqError, outcome: Outcome, deadline: number): void {
     this.deadline = this.interruption ? Math.min(this.deadline, deadline) : deadline;
@@ -141,7 +179,7 @@ export class Attempt {
   end(outcome: Outcome, reason?: DueqError): void {
     if (this.outcome) return;
     this.outcome = outcome;
-    this.#onEnd(this);
+    this.owner.onAttemptEnd(this);
     this.#endListeners?.forEach((resolve) => resolve());
     if (reason) this.abort(reason);
   }
@@ -165,4 +203,9 @@ export class Attempt {
     this.#reason ??= reason;
     this.#controller?.abort(this.#reason);
   }
+}
+
+/** What a claim changes in a job's row. */
+function runningColumns({ worker, databaseTime }: Claim, attempt: number): Partial<JobRow> & { worker: string } {
+  return { state: "running", attempt, worker, started_at: new Date(databaseTime).toISOString() };
 }

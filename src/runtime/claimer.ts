@@ -1,5 +1,6 @@
 import { wasRefused } from "../db/errors.ts";
-import { type ClaimResponse, type ClaimTerms, recordAndClaim } from "../store/queries/worker.ts";
+import { type ClaimResponse, type ClaimTerms, recordAndClaim, settle } from "../store/queries/worker.ts";
+import { REVISION } from "../store/schema/version.ts";
 import { Attempt } from "./attempt.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
 import type { LoopContext } from "./loop-context.ts";
@@ -28,7 +29,6 @@ export class Claimer {
   readonly #outcomes: OutcomeBuffer;
   readonly #tracker: QueueTracker;
   readonly #failures: FailureTracker;
-  readonly #keyIds: string;
   readonly #inFlight = new Set<ClaimRequest>();
 
   constructor(
@@ -37,24 +37,28 @@ export class Claimer {
     outcomes: OutcomeBuffer,
     tracker: QueueTracker,
     failures: FailureTracker,
-    keyIds: string,
   ) {
     this.#loop = loop;
     this.#slots = slots;
     this.#outcomes = outcomes;
     this.#tracker = tracker;
     this.#failures = failures;
-    this.#keyIds = keyIds;
   }
 
   get busy(): boolean {
     return this.#inFlight.size > 0;
   }
 
+  /** The tokens of the claims in flight, which may have committed already. */
+  tokens(): number[] {
+    return [...this.#inFlight].map(({ terms }) => terms.token);
+  }
+
   /** Whether the loop still takes jobs: it is not stopping, and has time and `max_jobs` left. */
   isAccepting(now: number): boolean {
     const { settings, deadlines, prefetch } = this.#loop;
-    return this.#slots.started < settings.max_jobs && deadlines.hasTimeFor(now, prefetch.typicalRunMs);
+    return !this.#failures.obsolete && this.#slots.started < settings.max_jobs &&
+      deadlines.hasTimeFor(now, prefetch.typicalRunMs);
   }
 
   /** Sends as many requests as are useful. With `reportOnly`, a loop that takes no more jobs still asks what is left. */
@@ -63,11 +67,15 @@ export class Claimer {
       const wanted = this.#wanted(now);
       const asksQueues = wanted > 0 || (reportOnly && !this.busy && this.#tracker.mayHaveJobs);
       if (!asksQueues && (!this.#outcomes.hasUnsent || this.#hasLimitedBacklog())) return;
-      const { engine, settings, prefetch } = this.#loop;
+      const { engine, settings, prefetch, registration } = this.#loop;
       const terms = {
+        revision: REVISION,
+        worker: registration.id,
         token: randomToken(),
         lease: settings.lease,
-        keys: this.#keyIds,
+        keys: registration.tasks.keyIds,
+        free_slots: this.#freeSlots(),
+        max_stalls: registration.tasks.maxStalls,
         start_window: prefetch.startWindowMs,
         detail: engine.listeners.wants("started", "completed") || undefined,
       };
@@ -90,16 +98,28 @@ export class Claimer {
     const slots = this.#slots;
     if (!this.#tracker.mayHaveJobs || slots.isolating || !this.isAccepting(now)) return 0;
     const claims = [...this.#inFlight].filter((request) => request.wanted > 0);
-    if (claims.some(({ queues }) => slots.expectsStalled || this.#tracker.isAlreadyRequested(queues))) return 0;
+    if (claims.some(({ queues }) => slots.wantsOneAtATime || this.#tracker.isAlreadyRequested(queues))) return 0;
     if (this.#hasLimitedBacklog()) return 0;
     const { settings, prefetch } = this.#loop;
+    const prefetchCount = this.#tracker.mayPrefetch ? prefetch.prefetchCount(now, settings.concurrency) : 0;
     const room = Math.min(
-      settings.concurrency + prefetch.prefetchCount(now, settings.concurrency) - slots.size,
+      settings.concurrency + prefetchCount - slots.busy - slots.waiting,
       settings.max_jobs - slots.started - slots.waiting,
     );
-    const requested = claims.reduce((sum, request) => sum + request.wanted, 0);
     const batchLimit = this.#tracker.allLimited ? MAX_LIMITED_BATCH : prefetch.batchLimit;
-    return Math.max(0, Math.min(room - requested, slots.expectsStalled ? 1 : batchLimit));
+    return Math.max(0, Math.min(room - this.#requested(), slots.wantsOneAtATime ? 1 : batchLimit));
+  }
+
+  /** How many jobs the claims in flight may bring. */
+  #requested(): number {
+    let count = 0;
+    for (const { wanted } of this.#inFlight) count += wanted;
+    return count;
+  }
+
+  /** How many jobs of a claim that is sent now are sure to start as they arrive. */
+  #freeSlots(): number {
+    return this.#loop.settings.concurrency - this.#slots.busy - this.#slots.waiting - this.#requested();
   }
 
   async #send(request: ClaimRequest): Promise<void> {
@@ -107,8 +127,8 @@ export class Claimer {
     const batch = this.#outcomes.take();
     this.#inFlight.add(request);
     try {
-      const specs = queues.map(({ spec }) => spec);
-      const response = await recordAndClaim(this.#loop.engine.store, batch.operations, specs, wanted, terms);
+      const response = await this.#call(batch.operations, request);
+      if (response.obsolete) this.#failures.markObsolete();
       this.#failures.succeeded("claim");
       this.#outcomes.recorded(batch, response.answers);
       this.#receive(request, response);
@@ -128,10 +148,19 @@ export class Claimer {
     }
   }
 
+  async #call(operations: string[], { queues, wanted, terms }: ClaimRequest): Promise<ClaimResponse> {
+    const { store } = this.#loop.engine;
+    const specs = queues.map(({ spec }) => spec);
+    if (!this.#failures.obsolete) return await recordAndClaim(store, operations, specs, wanted, terms);
+    // The newer schema may have dropped the function that claims, and kept the one that only records.
+    return { now: "", answers: await settle(store, operations), claims: [], tagged: false };
+  }
+
   #receive({ queues, wanted, terms, sentAt }: ClaimRequest, { claims, now, tagged }: ClaimResponse): void {
     const receivedAt = performance.now();
     const slots = this.#slots;
     const shared = {
+      worker: terms.worker,
       token: terms.token,
       sentAt,
       receivedAt,
@@ -147,7 +176,7 @@ export class Claimer {
       this.#tracker.answered(request, status, receivedAt);
       if (wanted === 0) this.#tracker.stopAsking(request);
       const claim = { ...shared, queue: name };
-      slots.add(jobs.map((job) => new Attempt(claim, tasks, job, slots.onAttemptEnd)));
+      slots.add(jobs.map((job) => new Attempt(claim, tasks, job, slots)));
     });
   }
 }

@@ -13,12 +13,15 @@ export class Deadlines {
   abortGraceMs = 250;
   /** The loop ends, even with outcomes that are not recorded. */
   giveUpAt = Infinity;
+  /** The end of the budget. */
+  readonly endAt: number;
   #budgetMs = Infinity;
 
   /** Keeps a tenth of the budget, within bounds, for handing jobs back and recording that. */
   constructor(budget = Infinity) {
-    if (budget === Infinity) return;
     const end = performance.now() + budget;
+    this.endAt = end;
+    if (budget === Infinity) return;
     const reserve = Math.min(Math.max(budget / 10, 50), budget / 2, 2000);
     this.#budgetMs = budget;
     this.closeAt = end - reserve;

@@ -1,12 +1,15 @@
 import type { Core } from "../jobs/core.ts";
 import type { Registry } from "../tasks/registry.ts";
 
+/** How a worker is doing. */
 export interface Health {
-  /** False while the loop's statements fail or go unanswered. */
+  /** False while the loop's statements fail or go unanswered, and once the schema no longer admits its release. */
   ok: boolean;
   /** When the database last answered the loop. */
   last_contact_at: Date | null;
+  /** Why it is not ok. */
   error: string | null;
+  /** How many handlers are running. */
   running: number;
 }
 

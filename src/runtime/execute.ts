@@ -1,50 +1,56 @@
-import type { Tx } from "../db/database.ts";
-import { transaction } from "../db/transactions.ts";
-import { Envelope } from "../sealing/envelope.ts";
-import { delay } from "../platform/timers.ts";
-import { isTracing } from "../platform/tracing.ts";
-import { loadHeld } from "../store/queries/attempts.ts";
-import { boundIdleTime, settle } from "../store/queries/worker.ts";
-import { withContext } from "../tasks/context.ts";
-import { DueqError, hasCode, isBadInput, isInstance, messageOf, PermanentError, prefixError } from "../base/errors.ts";
+import { DueqError, hasCode, isBadInput, isInstance, PermanentError, prefixError } from "../base/errors.ts";
 import { validate } from "../base/schema.ts";
-import { type Attempt, LOST, type Outcome, RELEASE, withError } from "./attempt.ts";
+import type { Tx } from "../db/database.ts";
+import { inOwnContext } from "../platform/async-context.ts";
+import { isTracing } from "../platform/tracing.ts";
+import { Envelope } from "../sealing/envelope.ts";
+import { loadHeld } from "../store/queries/attempts.ts";
+import { withContext } from "../tasks/context.ts";
+import { type Attempt, type Outcome, RELEASE, withError } from "./attempt.ts";
 import { JobContext } from "./job-context.ts";
+import type { LoopContext } from "./loop-context.ts";
 import { openJournal, type StoredJournal } from "./steps/journal.ts";
 import { persist } from "./steps/persist.ts";
-import { operationOf } from "./outcome-buffer.ts";
-import type { LoopContext } from "./loop-context.ts";
 import { traced } from "./traced.ts";
+import { runInTransaction } from "./transactional.ts";
 
 const COMPLETE = { kind: "complete", result: undefined } as const;
-/** A job whose transaction cannot begin keeps its slot this long, or it would be claimed again and again at once. */
-const BEGIN_RETRY_DELAY_MS = 500;
-/** For the same reason, a job that needs a key this process lacks is put off this long. */
+/** A job that needs a key this process lacks is put off this long, or it would be claimed again and again at once. */
 const MISSING_KEY_DELAY_MS = 1000;
 
 export function execute(loop: LoopContext, attempt: Attempt): Promise<void> {
-  return isTracing() ? traced(attempt, () => run(loop, attempt)) : run(loop, attempt);
+  return inOwnContext(() => isTracing() ? traced(attempt, () => run(loop, attempt)) : run(loop, attempt));
 }
 
 /** Runs one job from its stored payload to its outcome. A plain job passes with one await, that of its handler. */
 async function run(loop: LoopContext, attempt: Attempt): Promise<void> {
-  const { definition, extras } = attempt;
-  let started = false;
+  const { definition, extras, owner } = attempt;
+  let accepted = false;
   try {
     if (extras && attempt.stallsLeft <= 0) return attempt.end(stalledTooOften(attempt));
-    const journal = extras?.heavy || extras?.key_id || definition.seal ? await open(loop, attempt) : undefined;
+    const mustOpen = extras?.heavy || extras?.key_id || definition.seal;
+    const journal = mustOpen ? await open(loop, attempt) : undefined;
     const plain = !attempt.claim.tagged && !extras;
-    let input = validate(definition.input, plain ? attempt.payload : loop.engine.codec.decode(attempt.payload));
-    if (input instanceof Promise) input = await input;
-    started = true;
-    if (definition.transactional) return attempt.end(await runInTransaction(loop, attempt, input));
+    const validation = validate(definition.input, plain ? attempt.payload : loop.engine.codec.decode(attempt.payload));
+    const input = validation instanceof Promise ? await validation : validation;
+    accepted = true;
+    if (mustOpen || validation instanceof Promise || definition.lease) {
+      attempt.pauseTimeout();
+      for (let wait = owner.waitBeforeHandler(attempt); wait; wait = owner.waitBeforeHandler(attempt)) await wait;
+      owner.restartTimeout(attempt);
+    }
+    if (definition.transactional) {
+      // The wait for a connection is not part of the run.
+      attempt.pauseTimeout();
+      return attempt.end(await runInTransaction(loop, attempt, (tx) => callInTransaction(loop, attempt, input, tx)));
+    }
     if (!mayStart(loop, attempt)) return attempt.end(attempt.interruption ?? RELEASE);
     // The call that began a parked run also ends it, below, in whichever attempt it has reached by then.
     if (journal?.resume()) return;
     const job = new JobContext(loop, attempt, journal);
     let result: unknown;
     try {
-      result = await withContext(job, definition.handler, input);
+      result = await withContext(job, definition.handler, input, attempt);
     } catch (thrown) {
       if (job.usesSteps) attempt = await job.finishSteps({ thrown });
       throw thrown;
@@ -55,15 +61,17 @@ async function run(loop: LoopContext, attempt: Attempt): Promise<void> {
     );
   } catch (thrown) {
     if (attempt.outcome) return;
-    if (!started && hasCode(thrown, "missing_key")) return attempt.end(postponeForMissingKey(loop, attempt, thrown));
-    attempt.end(attempt.interruption ?? await failure(attempt, thrown, started));
+    if (!accepted && hasCode(thrown, "missing_key")) return attempt.end(postponeForMissingKey(loop, attempt, thrown));
+    attempt.end(attempt.interruption ?? await failure(attempt, thrown, accepted));
   }
 }
 
 /** Loads what the claim left out, and opens what is sealed. */
 async function open(loop: LoopContext, attempt: Attempt): Promise<StoredJournal | undefined> {
   const { engine } = loop;
-  const { id, definition: { queue, task, seal }, extras } = attempt;
+  const { id, task, claim: { queue }, definition: { seal }, extras } = attempt;
+  // This may have to wait out an outage, which is not part of the run.
+  attempt.pauseTimeout();
   if (extras?.heavy) {
     attempt.row = await persist(engine, attempt, () => loadHeld(engine.store, attempt.hold));
     attempt.payload = attempt.row.payload;
@@ -74,6 +82,7 @@ async function open(loop: LoopContext, attempt: Attempt): Promise<StoredJournal 
   const journal = attempt.row?.steps ? await openJournal(loop, attempt, envelope) : undefined;
   // Set last: the error for a broken seal says nothing secret, and should be readable without a key.
   attempt.envelope = envelope;
+  attempt.owner.restartTimeout(attempt);
   return journal;
 }
 
@@ -114,50 +123,28 @@ async function completion(
 /** Marks the error of a result that cannot be stored. */
 class Unstorable extends Error {}
 
-/** Ends a transaction without it counting as the handler's failure. */
-class Rollback {
-  readonly outcome: Outcome;
-
-  constructor(outcome: Outcome) {
-    this.outcome = outcome;
-  }
+async function callInTransaction(loop: LoopContext, attempt: Attempt, input: unknown, tx: Tx): Promise<Outcome> {
+  attempt.owner.restartTimeout(attempt);
+  if (!mayStart(loop, attempt)) return attempt.interruption ?? RELEASE;
+  const context = new JobContext(loop, attempt, undefined, tx);
+  // A handler that hangs must not hold its connection and its locks past the end of the attempt.
+  const result = await Promise.race([
+    withContext(context, attempt.definition.handler, input, attempt),
+    attempt.ended(),
+  ]);
+  return attempt.outcome ?? interruptionOf(attempt) ?? await completion(loop, attempt, result);
 }
 
-async function runInTransaction(loop: LoopContext, attempt: Attempt, input: unknown): Promise<Outcome> {
-  const { store } = loop.engine;
-  let entered = false;
-  const body = async (tx: Tx): Promise<Outcome> => {
-    entered = true;
-    if (!mayStart(loop, attempt)) throw new Rollback(attempt.interruption ?? RELEASE);
-    // A handler that hangs must not hold its connection and its locks past the end of the attempt.
-    const context = new JobContext(loop, attempt, undefined, tx);
-    const result = await Promise.race([withContext(context, attempt.definition.handler, input), attempt.ended()]);
-    const outcome = attempt.outcome ?? interruptionOf(attempt) ?? await completion(loop, attempt, result);
-    if (outcome.kind !== "complete" || attempt.outcome) throw new Rollback(outcome);
-    attempt.committing = true;
-    await boundIdleTime(store, tx, loop.settings.lease);
-    const [lostIds] = await settle(store, [operationOf([attempt], outcome, loop.engine.signals.notify)], tx);
-    if ((lostIds as number[]).length > 0) throw new Rollback(LOST);
-    return { kind: "committed", result: outcome.result };
-  };
-  try {
-    return await transaction(await store.open(), body);
-  } catch (thrown) {
-    if (isInstance(thrown, Rollback)) return thrown.outcome;
-    if (entered) throw thrown;
-    loop.engine.logger.warn(`${attempt.definition.label}: its transaction could not begin. ${messageOf(thrown)}`);
-    await delay(BEGIN_RETRY_DELAY_MS, attempt.signal);
-    // The handler never ran, so the job is not charged a retry.
-    return RELEASE;
-  }
-}
-
-async function failure(attempt: Attempt, thrown: unknown, started: boolean): Promise<Outcome> {
+/** `accepted` says that the payload had been opened and validated. */
+async function failure(attempt: Attempt, thrown: unknown, accepted: boolean): Promise<Outcome> {
   const cause = isInstance(thrown, Unstorable) ? thrown.cause : thrown;
-  const badInput = !started && isBadInput(cause);
+  const badInput = !accepted && isBadInput(cause);
   const final = badInput || isInstance(thrown, Unstorable) || isInstance(thrown, PermanentError) ||
     hasCode(cause, "invalid_step");
-  return { kind: "fail", error: await attempt.envelope.sealError(cause), cause, ...(final && { final }) };
+  // A process of another deploy may have the schema, or the custom type, that this payload was made for.
+  const bad_input = badInput && hasCode(cause, "invalid_input", "invalid_payload");
+  const error = await attempt.envelope.sealError(cause);
+  return { kind: "fail", error, cause, final: final || undefined, bad_input: bad_input || undefined };
 }
 
 function postponeForMissingKey({ engine }: LoopContext, { id, definition }: Attempt, { message }: DueqError): Outcome {
@@ -166,6 +153,7 @@ function postponeForMissingKey({ engine }: LoopContext, { id, definition }: Atte
 }
 
 function stalledTooOften({ stalls }: Attempt): Outcome {
-  const message = `The job lost its lease ${stalls} times, which is its max_stalls. It may be killing its process.`;
+  const message = `The job lost its lease ${stalls} times, which is its max_stalls. It may be killing its ` +
+    "process. If it computes for longer than the lease without yielding, set its task's lease option.";
   return { ...withError("fail", new DueqError("stalled", message)), final: true, unstarted: true };
 }

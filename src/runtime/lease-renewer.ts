@@ -1,13 +1,13 @@
+import { DueqError } from "../base/errors.ts";
 import { STATEMENT_TIMEOUT } from "../db/database.ts";
 import { settle } from "../store/queries/worker.ts";
 import { arrayOf } from "../store/rows.ts";
-import { operation } from "../store/wire.ts";
-import { DueqError } from "../base/errors.ts";
-import { type Attempt, type Claim, withError } from "./attempt.ts";
+import { heartbeatOperation, operation } from "../store/wire.ts";
+import { type Attempt, withError } from "./attempt.ts";
+import type { FailureTracker } from "./failure-tracker.ts";
+import type { LoopContext } from "./loop-context.ts";
 import type { OutcomeBuffer } from "./outcome-buffer.ts";
 import type { Slots } from "./slots.ts";
-import type { LoopContext } from "./loop-context.ts";
-import type { FailureTracker } from "./failure-tracker.ts";
 
 /** A renewal on a hung connection must not keep the next from trying another. */
 const MAX_RENEWALS_IN_FLIGHT = 3;
@@ -26,6 +26,7 @@ export class LeaseRenewer {
   readonly #timeoutMs: number;
   #inFlight = 0;
   #verifyAll = false;
+  #lastFailed = false;
 
   constructor(loop: LoopContext, slots: Slots, outcomes: OutcomeBuffer, failures: FailureTracker) {
     this.#loop = loop;
@@ -36,6 +37,12 @@ export class LeaseRenewer {
     this.#intervalMs = Math.min(loop.settings.lease / 4, loop.settings.poll);
     this.#timeoutMs = Math.min(Math.max(loop.settings.lease / 4, MIN_TIMEOUT_MS), STATEMENT_TIMEOUT);
     this.wakeAt = performance.now() + this.#intervalMs;
+    loop.registration.holdsTransactional = () => this.held().some(({ definition }) => definition.transactional);
+  }
+
+  /** Every attempt that needs its lease: those in the slots, and those whose outcome is not yet recorded. */
+  held(): Attempt[] {
+    return [...this.#slots.held(), ...this.#outcomes.held()];
   }
 
   /** Renews at once, to learn whether the job `id`, or without one any job, is still held here. */
@@ -45,29 +52,29 @@ export class LeaseRenewer {
     this.wakeAt = 0;
   }
 
-  tokens(): number[] {
-    return [...new Set([...this.#slots.held(), ...this.#outcomes.held()].map((attempt) => attempt.claim.token))];
-  }
-
   tick(now: number): void {
     if (now < this.wakeAt) return;
     this.wakeAt = now + this.#intervalMs;
-    this.#signalExpired(now);
-    if (this.#inFlight >= MAX_RENEWALS_IN_FLIGHT) return;
+    const saturated = this.#inFlight >= MAX_RENEWALS_IN_FLIGHT;
+    // A lease also runs out while the event loop is blocked. The job may still be ours, so the database is asked first.
+    if (this.#lastFailed || saturated) this.#signalExpired(now);
+    if (saturated) return;
     const isDue = (attempt: Attempt): boolean => now - attempt.renewedAt >= this.#intervalMs / 2;
     const due = [
       ...this.#slots.held().filter((attempt) => this.#verifyAll || isDue(attempt)),
       ...this.#outcomes.held().filter(isDue),
     ];
     this.#verifyAll = false;
-    if (due.length > 0) void this.#renew(due, now);
-    else this.#failures.forget("renewal");
+    if (due.length > 0) return void this.#renew(due, now);
+    this.#lastFailed = false;
+    this.#failures.forget("renewal");
   }
 
   /** Cut off from the database, a handler that watches its signal is told that another process may take over. */
   #signalExpired(now: number): void {
     for (const attempt of this.#slots.running) {
-      if (now - attempt.renewedAt < this.#loop.settings.lease || !attempt.watchesSignal) continue;
+      const leaseMs = Math.max(this.#loop.settings.lease, attempt.definition.lease ?? 0);
+      if (now - attempt.renewedAt < leaseMs || !attempt.watchesSignal) continue;
       // A transaction commits only while it holds the job, so it can safely run on.
       if (attempt.interruption || attempt.definition.transactional) continue;
       const reason = new DueqError("lease_lost", "The lease could not be renewed in time.");
@@ -76,36 +83,50 @@ export class LeaseRenewer {
   }
 
   async #renew(attempts: Attempt[], now: number): Promise<void> {
-    const claims = new Map<Claim, Attempt[]>();
-    for (const attempt of attempts) {
-      const held = claims.get(attempt.claim);
-      if (held) held.push(attempt);
-      else claims.set(attempt.claim, [attempt]);
+    const { engine, settings, registration } = this.#loop;
+    const groups = groupByOperation(attempts);
+    const operations = groups.map((group) => {
+      const { claim: { queue, token }, definition } = group[0]!;
+      const held = { queue, token, ids: arrayOf(group.map(({ id }) => id)) };
+      // Under repeatable read or serializable, a write to the job's row would make its transaction fail. Such a job is
+      // only verified, and the heartbeat's hold stands in for its lease.
+      if (definition.transactional) return operation({ kind: "verify", ...held });
+      return operation({ kind: "renew", ...held, lease: settings.lease });
+    });
+    // Maintenance sends the usual heartbeats, but a hold may need them more often, and a stopping loop runs none.
+    const needsHold = registration.holdsTransactional() || registration.taskLeaseMs > 0;
+    if (needsHold || now - registration.sentAt >= settings.poll) {
+      operations.push(heartbeatOperation(registration.next()));
     }
-    const operations = [...claims].map(([{ queue, token }, held]) =>
-      operation({
-        kind: "renew",
-        queue,
-        token,
-        ids: arrayOf(held.map(({ id }) => id)),
-        lease: this.#loop.settings.lease,
-      })
-    );
     this.#inFlight++;
     try {
-      const answers = await settle(this.#loop.engine.store, operations, undefined, this.#timeoutMs) as number[][];
+      const lostIds = await settle(engine.store, operations, undefined, this.#timeoutMs) as number[][];
+      this.#lastFailed = false;
       this.#failures.succeeded("renewal");
-      [...claims.values()].forEach((held, index) => {
-        for (const attempt of held) {
-          if (!answers[index]!.includes(attempt.id)) attempt.renewedAt = Math.max(attempt.renewedAt, now);
+      groups.forEach((group, index) => {
+        for (const attempt of group) {
+          if (!lostIds[index]!.includes(attempt.id)) attempt.renewedAt = Math.max(attempt.renewedAt, now);
           else if (!attempt.committing) attempt.lose();
         }
       });
     } catch (error) {
+      this.#lastFailed = true;
       this.wakeAt = Math.min(this.wakeAt, performance.now() + this.#failures.failed("renewal", error));
     } finally {
       this.#inFlight--;
       this.#loop.wake();
     }
   }
+}
+
+/** The attempts of one claim share an operation, if they are all transactional or all not. */
+function groupByOperation(attempts: Attempt[]): Attempt[][] {
+  const groups = new Map<string, Attempt[]>();
+  for (const attempt of attempts) {
+    const key = `${attempt.claim.token} ${attempt.definition.transactional} ${attempt.claim.queue}`;
+    const group = groups.get(key);
+    if (group) group.push(attempt);
+    else groups.set(key, [attempt]);
+  }
+  return [...groups.values()];
 }

@@ -3,6 +3,7 @@ import type { WorkerSettings } from "./options.ts";
 import type { PrefetchEstimator } from "./prefetch-estimator.ts";
 import type { EntryWriter } from "./steps/entry-writer.ts";
 import type { ParkedRuns } from "./steps/parked-runs.ts";
+import type { Registration } from "./registration.ts";
 import type { Reporter } from "./reporter.ts";
 import type { Deadlines } from "./deadlines.ts";
 
@@ -12,6 +13,7 @@ export interface LoopContext {
   readonly settings: WorkerSettings;
   readonly deadlines: Deadlines;
   readonly prefetch: PrefetchEstimator;
+  readonly registration: Registration;
   readonly reporter: Reporter;
   readonly entryWriter: EntryWriter;
   readonly parkedRuns: ParkedRuns;

@@ -1,43 +1,47 @@
+import { describeValue } from "../base/text.ts";
 import { fireSchedules } from "../schedules/schedules.ts";
-import { runMaintenance } from "../store/queries/worker.ts";
+import { type MaintenanceResponse, runMaintenance } from "../store/queries/worker.ts";
 import { arrayOf } from "../store/rows.ts";
-import type { LeaseRenewer } from "./lease-renewer.ts";
-import { type WorkerTasks, workerTasksOf } from "./worker-tasks.ts";
-import type { QueueTracker } from "./queue-tracker.ts";
-import type { LoopContext } from "./loop-context.ts";
+import { REVISION } from "../store/schema/version.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
+import type { LoopContext } from "./loop-context.ts";
+import type { QueueTracker } from "./queue-tracker.ts";
+import { workerTasksOf } from "./worker-tasks.ts";
 
 /** What the SQL function `maintain_schedules` gives at most. */
 const SCHEDULE_BATCH = 100;
+/** Jobs that no worker claims are looked for at the start, and then once in this many calls. */
+const CALLS_PER_STRANDED_CHECK = 10;
 
-/** The poll: one statement that promotes, recovers and prunes, and says which queues and schedules have work. */
+/**
+ * The poll: one statement that promotes, recovers and prunes jobs, records this worker's heartbeat, and says which queues
+ * and schedules have work.
+ */
 export class Maintenance {
   /** When the next schedule is due, on the clock of `performance.now()`. */
   nextTickAt = Infinity;
   /** The database's clock less `performance.now()`. */
   clockOffsetMs = 0;
+  /** The last call found a drain nothing to do, and so has already recorded it as stopped. */
+  recordedAsStopped = false;
   readonly #loop: LoopContext;
   readonly #tracker: QueueTracker;
-  readonly #leases: LeaseRenewer;
   readonly #failures: FailureTracker;
-  #workerTasks: WorkerTasks;
-  #schedulesSaved = false;
+  readonly #liveTokens: () => number[];
+  readonly #warned = new Set<string>();
+  /** The schedules that the database has asked for. Until it has answered, all are saved. */
+  #unsaved: string[] | undefined;
+  #calls = 0;
   #dueAt = 0;
   #busy = false;
 
-  constructor(
-    loop: LoopContext,
-    workerTasks: WorkerTasks,
-    tracker: QueueTracker,
-    leases: LeaseRenewer,
-    failures: FailureTracker,
-  ) {
+  /** `liveTokens` gives the tokens of the claims that this loop holds or has in flight. */
+  constructor(loop: LoopContext, tracker: QueueTracker, failures: FailureTracker, liveTokens: () => number[]) {
     this.#loop = loop;
-    this.#workerTasks = workerTasks;
     this.#tracker = tracker;
-    this.#leases = leases;
     this.#failures = failures;
-    tracker.addTasks(workerTasks.definitions);
+    this.#liveTokens = liveTokens;
+    tracker.addTasks(loop.registration.tasks.queues);
   }
 
   get busy(): boolean {
@@ -74,28 +78,83 @@ export class Maintenance {
 
   /** Gives the time at which it should run again, if that is before the next poll. */
   async #maintain(): Promise<number> {
-    const { engine, settings, reporter } = this.#loop;
-    if (engine.registry.size !== this.#workerTasks.size) {
-      this.#workerTasks = await workerTasksOf(engine, settings);
-      this.#tracker.addTasks(this.#workerTasks.definitions);
-      this.#schedulesSaved = false;
+    const { engine, registration, reporter } = this.#loop;
+    const { registrySize, problems } = registration.tasks;
+    if (engine.registry.size !== registrySize || problems.length > 0) await this.#reloadTasks();
+    const wasSaving = this.#unsaved?.length !== 0;
+    const response = await this.#send();
+    if (response.obsolete) {
+      this.#failures.markObsolete();
+      return Infinity;
     }
-    const { schedules } = this.#workerTasks;
-    const response = await runMaintenance(engine.store, {
-      queues: this.#tracker.idleQueues(),
-      tokens: arrayOf(this.#leases.tokens()),
-      detail: engine.listeners.wants("stalled", "failed") || undefined,
-      schedules: this.#schedulesSaved ? { declared: schedules.declared } : schedules,
-    });
     const now = performance.now();
-    this.#schedulesSaved = !response.unsaved;
+    this.#calls++;
+    this.#unsaved = response.unsaved;
+    this.recordedAsStopped = response.stopped ?? false;
     this.clockOffsetMs = Date.parse(response.now) - now;
+    this.#warnOf(response);
     for (const row of response.stalled) reporter.recovered(row);
     for (const [queue, ms] of Object.entries(response.queues)) this.#tracker.expectJobIn(queue, ms, now);
     const { fired, next } = await fireSchedules(engine, response.due, new Date(response.now));
     if (fired) this.#tracker.markAllMayHaveJobs();
-    this.nextTickAt = Math.min(next, response.next_tick ? Date.parse(response.next_tick) : Infinity) -
-      this.clockOffsetMs;
-    return response.more || response.due.length === SCHEDULE_BATCH ? 0 : this.nextTickAt;
+    const nextTick = response.next_tick ? Date.parse(response.next_tick) : Infinity;
+    this.nextTickAt = Math.min(next, nextTick) - this.clockOffsetMs;
+    const mustSave = response.unsaved.length > 0 && !wasSaving;
+    if (response.more || mustSave || response.due.length === SCHEDULE_BATCH) return 0;
+    return Math.min(this.nextTickAt, now + (response.recheck_in ?? Infinity));
+  }
+
+  #send(): Promise<MaintenanceResponse> {
+    const { engine, settings, registration } = this.#loop;
+    const { schedules, undeclared } = registration.tasks;
+    const tokens = this.#liveTokens();
+    const isIdleDrain = settings.until_idle && this.#calls === 0 && tokens.length === 0;
+    return runMaintenance(engine.store, {
+      revision: REVISION,
+      worker: registration.next(),
+      stop_if_idle: isIdleDrain || undefined,
+      find_stranded: this.#calls % CALLS_PER_STRANDED_CHECK === 0 || undefined,
+      queues: this.#tracker.idleQueues(),
+      tokens: arrayOf(tokens),
+      detail: engine.listeners.wants("stalled", "failed") || undefined,
+      schedules: {
+        declared: schedules.map(({ name }) => name),
+        undeclared,
+        save: schedules.filter(({ name }) => this.#unsaved?.includes(name) ?? true),
+      },
+    });
+  }
+
+  /** Takes up tasks that were defined after the loop began, and tries again those that could not run. */
+  async #reloadTasks(): Promise<void> {
+    const { engine, settings, registration } = this.#loop;
+    const tasks = await workerTasksOf(engine, settings, true);
+    if (tasks.schedules.length !== registration.tasks.schedules.length) this.#unsaved = undefined;
+    registration.tasks = tasks;
+    this.#tracker.addTasks(tasks.queues);
+    for (const problem of tasks.problems) this.#warnOnce(problem);
+  }
+
+  #warnOf({ problems, refused, stranded = [] }: MaintenanceResponse): void {
+    for (const problem of problems) this.#warnOnce(problem);
+    for (const [name, reason] of Object.entries(refused)) {
+      this.#warnOnce(`Schedule ${describeValue(name)} cannot be saved: ${reason}`);
+    }
+    for (const [queue, task] of stranded) {
+      const definition = this.#loop.engine.registry.find(task);
+      const former = describeValue(queue);
+      if (!definition) continue;
+      this.#warnOnce(
+        `${definition.label} is defined on the queue ${
+          describeValue(definition.queue)
+        }, but some of its jobs wait in the ` +
+          `queue ${former}, where no worker claims them. To run them, give it the option formerly: [{ queue: ${former} }].`,
+      );
+    }
+  }
+
+  #warnOnce(message: string): void {
+    if (!this.#warned.has(message)) this.#loop.engine.logger.warn(message);
+    this.#warned.add(message);
   }
 }

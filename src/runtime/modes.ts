@@ -1,62 +1,114 @@
 // The two ways to start the loop. The serverless handler is a drain behind HTTP.
-import { messageOf } from "../base/errors.ts";
+import { hasCode, messageOf } from "../base/errors.ts";
 import { checkOptions, signal } from "../base/rules.ts";
 import { type Duration, duration } from "../base/time.ts";
+import { inCleanContext } from "../platform/async-context.ts";
+import { describeHost } from "../platform/host.ts";
+import { workerLock } from "../store/queries/workers.ts";
 import type { Engine, Health, Loop } from "./engine.ts";
 import { DEFAULT_SETTINGS, DRAIN_RULES, RUN_RULES } from "./options.ts";
 import { workerTasksOf } from "./worker-tasks.ts";
 import { type DrainReport, Runtime } from "./runtime.ts";
 import { Deadlines } from "./deadlines.ts";
 
+/** A long worker, as `dueq.work` gives it. */
 export interface Worker {
   /**
-   * Stops claiming, and waits for running handlers. After `grace`, default "10s", it signals them and hands their jobs
-   * back.
+   * Stops claiming, and waits for running handlers. After `grace`, default "10s", it fires their signals and hands their
+   * jobs back at no cost.
+   * @example
+   * ```ts
+   * const worker = await dueq.work();
+   * await worker.stop({ grace: "25s" });
+   * ```
    */
-  stop(options?: { grace?: Duration }): Promise<void>;
-  /** Resolves when the worker has stopped. */
+  stop(options?: {
+    /** How long running handlers may go on. Default "10s". */
+    grace?: Duration;
+  }): Promise<void>;
+  /**
+   * Resolves when the worker has stopped, and never rejects. A worker also stops by itself when the schema is upgraded
+   * past its release; `health()` then says so.
+   */
   readonly done: Promise<void>;
+  /**
+   * Whether the database is answering this worker. It does no I/O, so it suits a liveness probe.
+   * @example
+   * ```ts
+   * const worker = await dueq.work();
+   * const status = worker.health().ok ? 200 : 503;
+   * ```
+   */
   health(): Health;
 }
 
 export const DEFAULT_GRACE = 10_000;
 
-/** Resolves once the worker is connected and listening. From then on it outlasts any outage. */
-export async function work(engine: Engine, options: unknown): Promise<Worker> {
-  const { signal: abort, ...given } = checkOptions("work", options, { ...RUN_RULES, signal });
-  const settings = { ...DEFAULT_SETTINGS, ...given };
-  const runtime = new Runtime(engine, settings, new Deadlines(), await workerTasksOf(engine, settings));
-  const { store, signals } = engine;
-  await store.connection();
-  const listening = signals.listen(runtime.signal);
-  const unlisten = async (): Promise<void> => (await listening)(false);
-  const database = await Promise.all([store.open(), listening])
-    // Asked again, because the Dueq may have been closed meanwhile.
-    .then(() => store.open())
-    .catch((error) => unlisten().then(() => Promise.reject(error)));
-  const done = database.session(() => run(engine, runtime, abort))
-    .then(() => {}, (error) => engine.logger.error(messageOf(error)))
-    .finally(unlisten);
-  return {
-    done,
-    health: () => runtime.health(),
-    stop: async (options) => {
-      runtime.stop(checkOptions("stop", options, { grace: duration }).grace ?? DEFAULT_GRACE);
-      await done;
-    },
-  };
+/** Resolves once the worker is connected, listening and registered. From then on it outlasts any outage. */
+export function work(engine: Engine, options: unknown): Promise<Worker> {
+  return inCleanContext(async () => {
+    const { signal: abort, ...given } = checkOptions("work", options, { ...RUN_RULES, signal });
+    const settings = { ...DEFAULT_SETTINGS, ...given };
+    const tasks = await workerTasksOf(engine, settings);
+    const runtime = new Runtime(engine, settings, new Deadlines(), tasks, await describeHost());
+    const disconnect = await connect(engine, runtime);
+    const done = runUntilStopped(engine, runtime, abort).finally(disconnect);
+    return {
+      done,
+      health: () => runtime.health(),
+      stop: async (options) => {
+        runtime.stop(checkOptions("stop", options, { grace: duration }).grace ?? DEFAULT_GRACE);
+        await done;
+      },
+    };
+  });
 }
 
-export async function drain(engine: Engine, options: unknown): Promise<DrainReport> {
-  const { budget, signal: abort, ...given } = checkOptions("drain", options, { ...DRAIN_RULES, signal });
-  const settings = { ...DEFAULT_SETTINGS, ...given, until_idle: true };
-  const deadlines = new Deadlines(budget);
-  return await (await engine.store.connection()).session(async () => {
-    const workerTasks = await workerTasksOf(engine, settings);
-    await engine.store.open();
-    deadlines.allowForSlowStart();
-    const runtime = new Runtime(engine, settings, deadlines, workerTasks);
-    return await run(engine, runtime, abort).finally(engine.signals.hear(runtime.signal));
+/** Listens for signals, takes the worker's session lock and registers it. Gives the function that ends the first two. */
+async function connect({ store, signals }: Engine, runtime: Runtime): Promise<() => Promise<void>> {
+  const { registration } = runtime;
+  const database = await store.connection();
+  const listening = signals.listen(runtime.signal);
+  const locking = database.holdLock?.(workerLock(registration.id, registration.lockChanged));
+  const disconnect = async (): Promise<void> => {
+    const [unlisten, unlock] = await Promise.all([listening, locking]);
+    await unlock?.();
+    await unlisten(false);
+  };
+  try {
+    await Promise.all([store.open(), listening, locking]);
+    await registration.send();
+    // This throws if the Dueq has been closed meanwhile.
+    await store.open();
+    return disconnect;
+  } catch (error) {
+    await disconnect();
+    throw error;
+  }
+}
+
+async function runUntilStopped(engine: Engine, runtime: Runtime, abort: AbortSignal | undefined): Promise<void> {
+  try {
+    await (await engine.store.connection()).session(() => run(engine, runtime, abort));
+  } catch (error) {
+    // The loop has logged that one already.
+    if (!hasCode(error, "schema_too_new")) engine.logger.error(messageOf(error));
+  }
+}
+
+export function drain(engine: Engine, options: unknown): Promise<DrainReport> {
+  return inCleanContext(async () => {
+    const { budget, signal: abort, ...given } = checkOptions("drain", options, { ...DRAIN_RULES, signal });
+    const settings = { ...DEFAULT_SETTINGS, ...given, until_idle: true };
+    const deadlines = new Deadlines(budget);
+    return await (await engine.store.connection()).session(async () => {
+      const tasks = await workerTasksOf(engine, settings);
+      const host = await describeHost();
+      await engine.store.open();
+      deadlines.allowForSlowStart();
+      const runtime = new Runtime(engine, settings, deadlines, tasks, host);
+      return await run(engine, runtime, abort).finally(engine.signals.hear(runtime.signal));
+    });
   });
 }
 

@@ -1,10 +1,11 @@
 import { flag, integer, listOf, name } from "../base/rules.ts";
 import { type Duration, durationOfAtLeast } from "../base/time.ts";
 
+/** The options that a long worker and a drain share. */
 export interface RunOptions {
-  /** Handlers that run at once in this process. Default 10. */
+  /** Handlers that run at once in this worker. One that awaits a job's `result()` does not count. Default 10. */
   concurrency?: number;
-  /** Default: every queue that has a task defined here. */
+  /** The queues to claim from. Default: every queue that has a task defined here. */
   queues?: string[];
   /** How long a silent process keeps its jobs; renewed while the handler runs. Default "20s". */
   lease?: Duration;
@@ -14,6 +15,7 @@ export interface RunOptions {
   run_sql?: boolean;
 }
 
+/** The options of `dueq.drain`. */
 export interface DrainOptions extends RunOptions {
   /** The drain returns within this time. Default: no limit. */
   budget?: Duration;

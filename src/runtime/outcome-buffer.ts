@@ -1,10 +1,11 @@
 import { sqlState, wasRefused } from "../db/errors.ts";
 import { settle } from "../store/queries/worker.ts";
-import { type Answer, operation, resultsById } from "../store/wire.ts";
-import { arrayOf, type JobRow } from "../store/rows.ts";
+import { type Answer, operation } from "../store/wire.ts";
+import type { JobRow } from "../store/rows.ts";
 import { DueqError, messageOf } from "../base/errors.ts";
-import { type Attempt, type Outcome, withError } from "./attempt.ts";
+import { type Attempt, withError } from "./attempt.ts";
 import type { LoopContext } from "./loop-context.ts";
+import { operationOf } from "./operations.ts";
 
 /** The most that one statement records. */
 const MAX_OUTCOMES = 4000;
@@ -13,6 +14,9 @@ const MAX_CHARACTERS = 4_000_000;
 const REJECTED_RETRY_DELAY_MS = 100;
 /** Through a long outage, older unanswered claims are forgotten. Their leases expire instead. */
 const MAX_UNANSWERED_CLAIMS = 200;
+
+/** However long the lease, a worker that has lost its session lock may lose its jobs this soon. */
+const SOONEST_RECOVERY_MS = 2000;
 
 /** Outcomes on their way to the database. `groups[i]` are the attempts that `operations[i]` records. */
 export interface OutcomeBatch {
@@ -25,8 +29,8 @@ export class OutcomeBuffer {
   readonly #loop: LoopContext;
   readonly #markMayHaveJobs: (queue: string) => void;
   #unsent: Attempt[] = [];
-  /** Releases of claims whose answer was lost. */
-  #claimReleases: string[] = [];
+  /** Operations that belong to no outcome: releases of claims whose answer was lost, and refunds of stalls. */
+  #corrections: string[] = [];
   /** Outcomes from a statement that the server refused. They are sent apart, so that one cannot block the rest. */
   readonly #rejected: Attempt[][] = [];
   readonly #inFlight = new Set<OutcomeBatch>();
@@ -39,7 +43,7 @@ export class OutcomeBuffer {
   }
 
   get hasUnsent(): boolean {
-    return this.#unsent.length > 0 || this.#claimReleases.length > 0;
+    return this.#unsent.length > 0 || this.#corrections.length > 0;
   }
 
   get empty(): boolean {
@@ -58,14 +62,23 @@ export class OutcomeBuffer {
   add(attempt: Attempt): void {
     const { kind } = attempt.outcome!;
     if (kind !== "complete" || attempt.definition.limits) this.#markMayHaveJobs(attempt.claim.queue);
+    if (!attempt.began && (kind === "lost" || kind === "release")) this.#refundIfStalled(attempt);
+    // A transaction whose commit failed may have committed all the same.
+    if (attempt.committing) attempt.answerLost = true;
     if (kind === "committed") this.#loop.reporter.completed(attempt);
     else if (kind !== "lost") this.#unsent.push(attempt);
   }
 
+  /** A job that went unrenewed for long may have been recovered, and charged a stall although it never started. */
+  #refundIfStalled({ id, number, renewedAt, claim: { queue, token, worker } }: Attempt): void {
+    if (performance.now() - renewedAt < Math.min(this.#loop.settings.lease, SOONEST_RECOVERY_MS)) return;
+    this.#corrections.push(operation({ kind: "refund", queue, token, id, worker, attempt: number }));
+  }
+
   /** Hands back whatever a claim took whose answer was lost. */
   releaseUnansweredClaim(queue: string, token: number): void {
-    this.#claimReleases.push(operation({ kind: "release", queue, token }));
-    if (this.#claimReleases.length > MAX_UNANSWERED_CLAIMS) this.#claimReleases.shift();
+    this.#corrections.push(operation({ kind: "release", queue, token }));
+    if (this.#corrections.length > MAX_UNANSWERED_CLAIMS) this.#corrections.shift();
   }
 
   /** The next batch to send. The caller reports back with `recorded` or `failed`. */
@@ -76,7 +89,7 @@ export class OutcomeBuffer {
       size += outcome.kind === "complete" ? outcome.result?.length ?? 0 : "error" in outcome ? outcome.error.length : 0;
     }
     const batch = this.#toBatch(this.#unsent.splice(0, count));
-    batch.operations.push(...this.#claimReleases.splice(0));
+    batch.operations.push(...this.#corrections.splice(0));
     return batch;
   }
 
@@ -87,8 +100,9 @@ export class OutcomeBuffer {
       const answer = answers[index]!;
       if (Array.isArray(answer)) {
         for (const attempt of attempts) if (!answer.includes(attempt.id)) reporter.completed(attempt);
-      } else if (answer === true) reporter.report.released += attempts.length;
-      else if (answer) reporter.failed(attempts[0]!, answer as JobRow);
+      } else if (answer === true || (answer === false && attempts[0]!.answerLost)) {
+        reporter.report.released += attempts.length;
+      } else if (answer) reporter.failed(attempts[0]!, answer as JobRow);
     });
   }
 
@@ -97,9 +111,12 @@ export class OutcomeBuffer {
     const attempts = batch.groups.flat();
     const refused = wasRefused(error);
     if (refused) this.#reject(attempts, error);
-    else this.#unsent = attempts.concat(this.#unsent);
-    // With nothing else in the statement, the releases were the cause. Their leases expire instead.
-    if (!refused || attempts.length > 0) this.#claimReleases.push(...batch.operations.slice(batch.groups.length));
+    else {
+      for (const attempt of attempts) attempt.answerLost = true;
+      this.#unsent = attempts.concat(this.#unsent);
+    }
+    // With nothing else in the statement, the corrections were the cause, and are dropped.
+    if (!refused || attempts.length > 0) this.#corrections.push(...batch.operations.slice(batch.groups.length));
   }
 
   /** Sends the next rejected outcomes, one batch at a time. */
@@ -159,50 +176,5 @@ export class OutcomeBuffer {
     };
     this.#inFlight.add(batch);
     return batch;
-  }
-}
-
-/** The operation that records `outcome`, the first attempt's. Only completions and releases take several attempts. */
-export function operationOf(attempts: Attempt[], outcome: Outcome, notify: boolean): string {
-  const { id, claim: { queue, token }, definition: { settings, limits } } = attempts[0]!;
-  const ids = `{${attempts.map((attempt) => attempt.id)}}`;
-  switch (outcome.kind) {
-    case "complete": {
-      const results: [number, string][] = [];
-      for (const { id, outcome: own = outcome } of attempts) {
-        if ("result" in own && own.result) results.push([id, own.result]);
-      }
-      // A freed slot may be what another worker waits for.
-      const fields = {
-        kind: "complete",
-        queue,
-        token,
-        ids,
-        keep: settings.keep,
-        notify: notify && limits ? true : undefined,
-      } as const;
-      return operation(fields, resultsById(results));
-    }
-    case "fail": {
-      const { error, final, unstarted } = outcome;
-      return operation({ kind: "fail", queue, token, id, defaults: settings, final, unstarted }, { error });
-    }
-    case "stall":
-      return operation({ kind: "stall", queue, token, id, defaults: settings }, { error: outcome.error });
-    case "postpone":
-      return operation({
-        kind: "postpone",
-        queue,
-        token,
-        id,
-        until: outcome.until,
-        children: arrayOf(outcome.children),
-        waiting: outcome.waiting,
-      });
-    default: {
-      // These give their starts back to the rate limit.
-      const unstarted = attempts.filter(({ definition, began }) => definition.limits?.rate_limit && !began);
-      return operation({ kind: "release", queue, token, ids, unstarted: arrayOf(unstarted.map(({ id }) => id)) });
-    }
   }
 }

@@ -22,6 +22,8 @@ export class QueueState {
   notifications = 0;
   /** The last claim left due jobs behind. */
   hasJobsLeft = false;
+  /** False if one stall fails a job of it. A crash would fail every such job that had only been fetched ahead. */
+  mayPrefetch = true;
   /** The last claim had to count limits. */
   limited = false;
   /** When a job next falls due, or a rate limit loosens. */
@@ -69,6 +71,11 @@ export class QueueTracker {
     return true;
   }
 
+  get mayPrefetch(): boolean {
+    for (const queue of this.#mayHaveJobs) if (!queue.mayPrefetch) return false;
+    return true;
+  }
+
   /** No queue is worth asking now, or in a moment. */
   get exhausted(): boolean {
     return !this.mayHaveJobs &&
@@ -90,14 +97,14 @@ export class QueueTracker {
     return this.#all().filter((queue) => !this.#mayHaveJobs.has(queue)).map((queue) => queue.name);
   }
 
-  addTasks(definitions: Definition[]): void {
-    for (const definition of definitions) {
-      const queue = this.#queues.get(definition.queue) ?? new QueueState(definition.queue);
-      this.#queues.set(queue.name, queue);
-      queue.tasks.set(definition.task, definition);
-    }
-    for (const queue of this.#queues.values()) {
-      queue.spec = queueSpec(queue.name, [...queue.tasks].map(([task, { limits }]) => [task, limits]));
+  /** Takes the tasks of each queue by their stored names. None is ever removed, since a claim may be in flight. */
+  addTasks(queues: Map<string, Map<string, Definition>>): void {
+    for (const [name, tasks] of queues) {
+      const queue = this.#queues.get(name) ?? new QueueState(name);
+      this.#queues.set(name, queue);
+      for (const [task, definition] of tasks) queue.tasks.set(task, definition);
+      queue.spec = queueSpec(name, [...queue.tasks].map(([task, { limits }]) => [task, limits]));
+      queue.mayPrefetch = [...queue.tasks.values()].every(({ settings }) => settings.max_stalls !== 1);
     }
   }
 

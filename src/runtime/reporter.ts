@@ -6,9 +6,13 @@ import { clip } from "../base/text.ts";
 import type { Attempt } from "./attempt.ts";
 import type { Engine } from "./engine.ts";
 
+/** How the runs of a drain ended. */
 export interface Counts {
+  /** Jobs that completed. */
   completed: number;
+  /** Runs that threw or timed out, and whose job will run again. */
   retried: number;
+  /** Jobs that failed for good. */
   failed: number;
   /** Handed back, snoozed or suspended. */
   released: number;
@@ -43,6 +47,7 @@ export class Reporter {
 
   /** After a throw or a stall; `row` says what became of the job. */
   failed(attempt: Attempt, row: JobRow): void {
+    if (row.state === "completed" || row.state === "cancelled") return this.#endedOtherwise(attempt, row);
     const { definition, outcome, envelope, number } = attempt;
     const { kind, cause } = outcome as { kind: string; cause: unknown };
     const final = row.state === "failed";
@@ -57,6 +62,17 @@ export class Reporter {
     const error = isInstance(cause, Error) ? cause : new Error(messageOf(cause), { cause });
     const hook = async (): Promise<unknown> => definition.on_failure!(await eventInfo(this.#engine, row), error);
     this.#track(guard(this.#engine.logger, `${definition.label}: on_failure`, hook));
+  }
+
+  /** The job had committed after all, or a newer job has replaced it. */
+  #endedOtherwise({ label }: Attempt, row: JobRow): void {
+    if (row.state === "completed") {
+      this.report.completed++;
+      return this.#emit("completed", row);
+    }
+    this.report.released++;
+    const fields = { id: `${row.id}`, queue: row.queue, task: row.task };
+    this.#engine.logger.info(`${label}: job ${row.id} was replaced by a newer job, and is not retried.`, fields);
   }
 
   /** A job whose expired lease this loop found. */

@@ -1,4 +1,4 @@
-import { afterTurn } from "../platform/timers.ts";
+import { afterTurn, delay } from "../platform/timers.ts";
 import type { Signal } from "../store/signals.ts";
 import { Alarm } from "../base/alarm.ts";
 import { DueqError, hasCode, messageOf } from "../base/errors.ts";
@@ -10,6 +10,7 @@ import type { WorkerSettings } from "./options.ts";
 import { OutcomeBuffer } from "./outcome-buffer.ts";
 import { PrefetchEstimator } from "./prefetch-estimator.ts";
 import { type Counts, Reporter } from "./reporter.ts";
+import { type Host, Registration } from "./registration.ts";
 import type { WorkerTasks } from "./worker-tasks.ts";
 import { QueueTracker } from "./queue-tracker.ts";
 import { Slots } from "./slots.ts";
@@ -20,6 +21,7 @@ import { Maintenance } from "./maintenance.ts";
 import type { Deadlines } from "./deadlines.ts";
 import { FailureTracker } from "./failure-tracker.ts";
 
+/** What a drain did, and what it left. */
 export interface DrainReport extends Counts {
   /** Whether due work is left. */
   more: boolean;
@@ -31,9 +33,12 @@ export interface DrainReport extends Counts {
 const MAX_FAILURES = 3;
 /** A loop is unhealthy when the database has been silent for a poll and this long. */
 const MAX_SILENCE_MS = 10_000;
+/** How long a loop that has ended waits for the heartbeat that says so. */
+const LAST_HEARTBEAT_WAIT_MS = 1000;
 
 /** The one loop under `work`, `drain` and the handler. Each iteration lets every part do what is due, and then sleeps. */
 export class Runtime {
+  readonly registration: Registration;
   readonly #alarm = new Alarm();
   readonly #loop: LoopContext;
   readonly #failures: FailureTracker;
@@ -48,7 +53,9 @@ export class Runtime {
   #startedAtLastCheck = 0;
   #yielding = false;
 
-  constructor(engine: Engine, settings: WorkerSettings, deadlines: Deadlines, workerTasks: WorkerTasks) {
+  constructor(engine: Engine, settings: WorkerSettings, deadlines: Deadlines, tasks: WorkerTasks, host: Host) {
+    this.#failures = new FailureTracker(engine);
+    this.registration = new Registration(engine, settings, this.#failures, tasks, host);
     const wake = this.#alarm.ring;
     const loop = {
       engine,
@@ -57,30 +64,32 @@ export class Runtime {
       prefetch: new PrefetchEstimator(),
       entryWriter: new EntryWriter(engine.store),
       parkedRuns: new ParkedRuns(),
+      registration: this.registration,
       reporter: new Reporter(engine, wake),
       wake,
     };
     this.#loop = loop;
-    this.#failures = new FailureTracker(engine.logger);
     this.#tracker = new QueueTracker(loop);
     this.#outcomes = new OutcomeBuffer(loop, this.#tracker.markMayHaveJobs);
     this.#slots = new Slots(loop, this.#outcomes);
     this.#leases = new LeaseRenewer(loop, this.#slots, this.#outcomes, this.#failures);
-    this.#maintenance = new Maintenance(loop, workerTasks, this.#tracker, this.#leases, this.#failures);
-    this.#claimer = new Claimer(loop, this.#slots, this.#outcomes, this.#tracker, this.#failures, workerTasks.keyIds);
+    this.#maintenance = new Maintenance(loop, this.#tracker, this.#failures, () => this.#liveTokens());
+    this.#claimer = new Claimer(loop, this.#slots, this.#outcomes, this.#tracker, this.#failures);
   }
 
   async run(): Promise<DrainReport> {
-    const { settings, deadlines } = this.#loop;
+    const { deadlines } = this.#loop;
+    this.registration.join();
     try {
       while (true) {
         const now = performance.now();
+        if (this.#failures.obsolete) deadlines.close(now);
         const accepting = this.#claimer.isAccepting(now);
         this.#tracker.tick(now);
         // Quick handlers empty the whole backlog in one burst of promises. The next claim waits for its end, and so
         // carries all their outcomes.
         if (this.#slots.tick(now)) this.#yieldToEventLoop();
-        else this.#claimer.tick(now, settings.until_idle && !accepting && this.#isIdle());
+        else this.#claimer.tick(now, !accepting && this.#isDraining() && this.#isIdle());
         this.#outcomes.tick(now);
         this.#leases.tick(now);
         if (accepting) this.#maintenance.tick(now);
@@ -99,6 +108,8 @@ export class Runtime {
       this.#alarm.stop();
       this.#loop.parkedRuns.dropAll();
       for (const attempt of this.#slots.held()) attempt.end(LOST, new DueqError("interrupted", "The loop has ended."));
+      this.registration.leave();
+      await this.#recordAsStopped();
     }
   }
 
@@ -118,12 +129,30 @@ export class Runtime {
   health(): Health {
     const { oldestFailure, lastContact } = this.#failures;
     const silent = Date.now() - (lastContact?.getTime() ?? this.#createdAt) > this.#loop.settings.poll + MAX_SILENCE_MS;
-    const error = oldestFailure
-      ? messageOf(oldestFailure.error)
-      : silent
-      ? "The database has not answered lately."
-      : null;
+    const failure = this.#failures.obsolete ?? oldestFailure?.error;
+    let error = silent ? "The database has not answered lately." : null;
+    if (failure) error = messageOf(failure);
     return { ok: error === null, last_contact_at: lastContact, error, running: this.#slots.running.size };
+  }
+
+  #liveTokens(): number[] {
+    return [...new Set([...this.#leases.held().map(({ claim }) => claim.token), ...this.#claimer.tokens()])];
+  }
+
+  /** If this does not get through, the worker is listed as dead instead. */
+  async #recordAsStopped(): Promise<void> {
+    const isRecorded = this.#maintenance.recordedAsStopped && this.#slots.started === 0;
+    const isFailing = this.#failures.oldestFailure !== undefined;
+    if (isRecorded || isFailing || this.registration.sentAt === 0) return;
+    const waitMs = Math.min(LAST_HEARTBEAT_WAIT_MS, this.#loop.deadlines.endAt - performance.now());
+    const sent = new AbortController();
+    void this.registration.send(true).then(() => sent.abort());
+    await delay(waitMs, sent.signal);
+  }
+
+  /** A drain that the schema still admits. Any other loop ends without asking what is left. */
+  #isDraining(): boolean {
+    return this.#loop.settings.until_idle && !this.#failures.obsolete;
   }
 
   #yieldToEventLoop(): void {
@@ -141,17 +170,17 @@ export class Runtime {
   }
 
   #isFinished(accepting: boolean, now: number): boolean {
-    const { settings, deadlines, reporter } = this.#loop;
+    const { deadlines, reporter } = this.#loop;
     if (now >= deadlines.giveUpAt && this.#isIdle()) return true;
     this.#throwIfUnrecoverable(now);
     // A stopping worker with nothing to record has no reason to wait out an outage.
     if (
-      !accepting && !settings.until_idle && this.#isIdleAndFailing() && !this.#claimer.busy && reporter.pending === 0
+      !accepting && !this.#isDraining() && this.#isIdleAndFailing() && !this.#claimer.busy && reporter.pending === 0
     ) {
       if (this.#outcomes.held().length === 0) return true;
     }
     if (!this.#isIdle() || this.#maintenance.busy || reporter.pending > 0) return false;
-    if (!settings.until_idle) return !accepting;
+    if (!this.#isDraining()) return !accepting;
     // The jobs that ran may have made others due, in any queue. So check them all, as must a drain that had no
     // time for maintenance.
     if (
@@ -175,7 +204,9 @@ export class Runtime {
     }
     if (!oldestFailure) return;
     if (hasCode(oldestFailure.error, "closed")) throw oldestFailure.error;
-    if (!settings.until_idle || !this.#isIdleAndFailing()) return;
+    if (!this.#isIdleAndFailing()) return;
+    if (hasCode(oldestFailure.error, "schema_too_new")) throw oldestFailure.error;
+    if (!settings.until_idle) return;
     if (this.#outcomes.held().length === 0 || now - oldestFailure.since > settings.lease) throw oldestFailure.error;
   }
 
@@ -185,6 +216,7 @@ export class Runtime {
   }
 
   #report(): DrainReport {
+    if (this.#failures.obsolete) throw this.#failures.obsolete;
     const { nextTickAt, clockOffsetMs } = this.#maintenance;
     const next = Math.min(this.#tracker.nextJobAt, nextTickAt);
     const offset = clockOffsetMs || Date.now() - performance.now();

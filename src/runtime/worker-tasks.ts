@@ -1,53 +1,104 @@
 // Which tasks and schedules a loop is responsible for.
-import { declaredName, jobOf, SQL_TASK } from "../schedules/schedules.ts";
-import type { MaintenanceRequest } from "../store/queries/worker.ts";
-import type { Definition } from "../tasks/definition.ts";
-import { DueqError, prefixError } from "../base/errors.ts";
+import { DueqError, messageOf, prefixError } from "../base/errors.ts";
 import { describeValue, suggest } from "../base/text.ts";
+import { declaredName, jobOf, SQL_TASK } from "../schedules/schedules.ts";
+import type { DeclaredSchedule } from "../store/queries/worker.ts";
+import { type Definition, storedNamesOf } from "../tasks/definition.ts";
 import type { Engine } from "./engine.ts";
 import type { WorkerSettings } from "./options.ts";
 import { sqlTask } from "./sql-task.ts";
 
 export interface WorkerTasks {
   /** The size of the registry that this was made from. */
-  size: number;
-  definitions: Definition[];
-  schedules: Required<MaintenanceRequest["schedules"]>;
+  registrySize: number;
+  /** For each queue, the tasks by each name that their jobs are stored under there. */
+  queues: Map<string, Map<string, Definition>>;
+  /** The same with only the names, and the tasks' own names, for a heartbeat. */
+  serves: Record<string, string[]>;
+  names: string[];
+  /** For each name whose task sets it. */
+  maxStalls: Record<string, number>;
+  /** The schedules of the tasks' cron options, in the order of their names. */
+  schedules: DeclaredSchedule[];
+  /** The names of the schedules that these tasks would have if they had a cron option. */
+  undeclared: string[];
+  /** Why each task that is left out cannot run yet. */
+  problems: string[];
   /** An array literal of the ids of this process's sealing keys. */
   keyIds: string;
 }
 
-/** Throws if a task could not run, so that a loop fails as it starts and not job by job. */
-export async function workerTasksOf(engine: Engine, { queues, run_sql }: WorkerSettings): Promise<WorkerTasks> {
+/**
+ * A loop that is starting throws if a task could not run, so that it fails at once and not job by job. One that is
+ * already `running` leaves that task out.
+ */
+export async function workerTasksOf(engine: Engine, settings: WorkerSettings, running = false): Promise<WorkerTasks> {
   const all = engine.registry.all();
-  const known = new Set(all.map((definition) => definition.queue));
-  const unknown = queues?.find((queue) => !known.has(queue) && !(run_sql && queue === SQL_TASK));
-  if (unknown !== undefined) {
-    const message = `queues: no task is defined on the queue ${describeValue(unknown)}.${suggest(unknown, known)}`;
-    throw new DueqError("invalid_option", message, { field: "queues" });
+  if (!running) assertQueuesExist(all, settings);
+  const isServed = (queue: string): boolean => settings.queues?.includes(queue) ?? true;
+  const runnable: Definition[] = [];
+  const schedules: DeclaredSchedule[] = [];
+  const problems: string[] = [];
+  for (const definition of all) {
+    if (!storedNamesOf(definition).some(({ queue }) => isServed(queue))) continue;
+    try {
+      await assertRunnable(engine, definition);
+      if (definition.cron && isServed(definition.queue)) schedules.push(await scheduleOf(engine, definition));
+      runnable.push(definition);
+    } catch (error) {
+      if (!running) throw error;
+      problems.push(`${messageOf(error)} Its jobs wait.`);
+    }
   }
-  const definitions = all.filter((definition) => !queues || queues.includes(definition.queue));
-  for (const { assertRunnable, seal, label } of definitions) {
-    assertRunnable?.();
-    if (seal) await engine.keyring.newest().catch((error) => Promise.reject(prefixError(label, error)));
+  const definitions = settings.run_sql ? [...runnable, sqlTask(engine)] : runnable;
+  const queues: WorkerTasks["queues"] = new Map();
+  const maxStalls: [string, number][] = [];
+  for (const definition of definitions) {
+    for (const { queue, name } of storedNamesOf(definition)) {
+      if (!isServed(definition.queue) && !isServed(queue) && name !== SQL_TASK) continue;
+      queues.set(queue, (queues.get(queue) ?? new Map()).set(name, definition));
+      if (definition.settings.max_stalls) maxStalls.push([name, definition.settings.max_stalls]);
+    }
   }
-  const save = await Promise.all(
-    definitions.filter(({ cron }) => cron).map(async (definition) => ({
-      name: declaredName(definition.task),
-      timing: definition.cron!.timing,
-      job: JSON.parse(await cronJobOf(engine, definition)),
-    })),
-  );
-  const drop = definitions.filter(({ cron }) => !cron).map(({ task }) => declaredName(task));
   return {
-    size: all.length,
-    definitions: run_sql ? [...definitions, sqlTask(engine)] : definitions,
-    // Saved in the order of their names, so that two processes that start together cannot deadlock.
-    schedules: { declared: save.map(({ name }) => name), save: save.sort((a, b) => a.name < b.name ? -1 : 1), drop },
+    registrySize: all.length,
+    queues,
+    serves: Object.fromEntries([...queues].map(([queue, tasks]) => [queue, [...tasks.keys()]])),
+    names: definitions.map(({ task }) => task),
+    maxStalls: Object.fromEntries(maxStalls),
+    // They are saved in this order, so that two processes that start together cannot deadlock.
+    schedules: schedules.sort((a, b) => a.name < b.name ? -1 : 1),
+    undeclared: runnable.flatMap((definition) => namesWithoutCron(engine, definition)).map(declaredName),
+    problems,
     keyIds: await engine.keyring.ids(),
   };
 }
 
-function cronJobOf(engine: Engine, definition: Definition): Promise<string> {
-  return jobOf(engine, { ...definition, label: `${definition.label}, cron.input` }, definition.cron!.input);
+function assertQueuesExist(all: Definition[], { queues, run_sql }: WorkerSettings): void {
+  const known = new Set(all.flatMap(storedNamesOf).map(({ queue }) => queue));
+  const unknown = queues?.find((queue) => !known.has(queue) && !(run_sql && queue === SQL_TASK));
+  if (unknown === undefined) return;
+  const message = `queues: no task is defined on the queue ${describeValue(unknown)}.${suggest(unknown, known)}`;
+  throw new DueqError("invalid_option", message, { field: "queues" });
+}
+
+async function assertRunnable(engine: Engine, definition: Definition): Promise<void> {
+  definition.assertRunnable?.();
+  if (!definition.seal) return;
+  try {
+    await engine.keyring.newest();
+  } catch (error) {
+    throw prefixError(definition.label, error);
+  }
+}
+
+async function scheduleOf(engine: Engine, definition: Definition): Promise<DeclaredSchedule> {
+  const { timing, input } = definition.cron!;
+  const job = await jobOf(engine, { ...definition, label: `${definition.label}, cron.input` }, input);
+  return { name: declaredName(definition.task), timing, job: JSON.parse(job) };
+}
+
+/** The task's name, and its former names, unless a task of that name has a cron option. */
+function namesWithoutCron({ registry }: Engine, definition: Definition): string[] {
+  return storedNamesOf(definition).map(({ name }) => name).filter((name) => !registry.find(name)?.cron);
 }

@@ -6,16 +6,16 @@ import type { Logger } from "../base/logger.ts";
 import type { Store } from "./store.ts";
 
 /**
- * A hint to look at the database: a queue has changed ("ready"), a running job was taken away ("stop"), a schedule has
- * changed ("schedule"), or hints may have been missed ("gap"). Anyone can send one, so nothing is believed on its word.
+ * A reason to check the database: a queue has changed ("ready"), a running job was taken away ("stop"), a schedule has
+ * changed ("schedule"), or signals may have been missed ("gap"). Anyone can send one, so it is never acted on without that check.
  */
 export type Signal = (kind: "ready" | "stop" | "schedule" | "gap", about: string) => void;
 
 /** The channel of the SQL function `signal`. */
 export const WAKE_CHANNEL = "dueq.wake";
-const RETRY = 1000;
+const RETRY_DELAY_MS = 1000;
 /** A consumer that calls `get` in a loop keeps its connection between the calls. */
-const LINGER = 1000;
+const LINGER_MS = 1000;
 
 /** Carries signals from this process and, over LISTEN, from every other. */
 export class Signals {
@@ -58,7 +58,7 @@ export class Signals {
     return async (linger) => {
       if (!this.#remote.delete(listener) || this.#remote.size > 0) return;
       clearTimeout(this.#timer);
-      if (linger) this.#timer = after(LINGER, () => this.close());
+      if (linger) this.#timer = after(LINGER_MS, () => this.close());
       else await this.close();
     };
   }
@@ -82,7 +82,7 @@ export class Signals {
       // If the database cannot be opened at all, the caller has an error of its own to report.
       if (!again) this.#store.open().then(() => this.#logger.warn(warning), () => {});
       this.#listening = undefined;
-      if (this.#remote.size > 0) this.#timer = after(RETRY, () => this.#listening ??= this.#connect(true));
+      if (this.#remote.size > 0) this.#timer = after(RETRY_DELAY_MS, () => this.#listening ??= this.#connect(true));
       return undefined;
     }
   }

@@ -46,20 +46,57 @@ export interface QueueStatus {
   missing_key?: string;
 }
 
+/** How a failure differs from a handler's usual throw. */
+export interface FailureFlags {
+  /** The job is not retried. */
+  final?: true;
+  /** The payload was refused. Then `final` does not hold if the payload passed its producer's schema. */
+  bad_input?: true;
+  /** The attempt is not counted. */
+  unstarted?: true;
+}
+
+/** Marks an operation that may have been applied already, so that the answer says what it did then. */
+export interface Resent {
+  worker: string;
+  attempt: number;
+}
+
+/** What a worker says of itself. The columns of the table `workers` explain the members. */
+export interface Heartbeat {
+  id: string;
+  host: string;
+  pid: number | null;
+  mode: "work" | "drain";
+  version: string;
+  concurrency: number;
+  tasks: string[];
+  serves: Record<string, string[]>;
+  schedules: string[];
+  heartbeat: number;
+  /** Milliseconds until `expires_at` and `holds_until`. */
+  expires_in: number;
+  holds_for: number | undefined;
+  locked_on: string | undefined;
+  stopped: true | undefined;
+}
+
 /** One change to the jobs of a claim. `ids`, `unstarted` and `children` are array literals. */
 export type Operation =
-  & { queue: string; token: number; notify?: true }
+  & { queue: string; token: number; notify?: true; resent?: Resent }
   & (
     | { kind: "complete"; ids: string; keep: number | undefined }
     | { kind: "release"; ids?: string; unstarted?: string }
     | { kind: "renew"; ids: string; lease: number }
-    | { kind: "fail"; id: number | string; defaults?: object; final?: true; unstarted?: true; schedule_at?: Moment }
+    | { kind: "verify"; ids: string }
+    | { kind: "refund"; id: number; worker: string; attempt: number }
+    | ({ kind: "fail"; id: number | string; defaults?: object; schedule_at?: Moment } & FailureFlags)
     | { kind: "stall"; id: number; defaults: object }
     | { kind: "postpone"; id: number; until: Moment | undefined; children: string; waiting?: object }
   );
 
 /**
- * The answer to an operation. To complete and renew: the ids that the token no longer holds. To fail and stall: the job,
+ * The answer to an operation. To complete, renew and verify: the ids that the token no longer holds. To fail and stall: the job,
  * or null if the token no longer holds it. To release and postpone: whether the token held it.
  */
 export type Answer = number[] | JobRow | boolean | null;
@@ -68,6 +105,11 @@ export type Answer = number[] | JobRow | boolean | null;
 export function operation(fields: Operation, json?: { results: string } | { error: string }): string {
   const spliced = Object.entries(json ?? {}).map(([name, text]) => `,"${name}":${text}`);
   return `${JSON.stringify(fields).slice(0, -1)}${spliced.join("")}}`;
+}
+
+/** The operation that records a heartbeat. */
+export function heartbeatOperation(worker: Heartbeat): string {
+  return JSON.stringify({ kind: "heartbeat", worker });
 }
 
 /** The `results` of a completion, from each job's id and the JSON text of its result. */

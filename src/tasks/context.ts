@@ -1,5 +1,5 @@
-import { AsyncLocalStorage } from "node:async_hooks";
 import type { Tx } from "../db/database.ts";
+import { currentRun, type RunningJob } from "../jobs/current-run.ts";
 import type { Job } from "../jobs/handle.ts";
 import type { EnqueueOptions, JobOptions } from "../jobs/options.ts";
 import { DueqError } from "../base/errors.ts";
@@ -105,15 +105,28 @@ export interface Context {
   ): Promise<{ value: T } | null>;
 }
 
-const current = new AsyncLocalStorage<Context>();
-
-/** The running job's context, from anywhere below its handler. */
+/**
+ * The running job's context, from anywhere below its handler. It throws `no_context` elsewhere.
+ * @example
+ * ```ts
+ * import { context } from "dueq";
+ *
+ * const download = (url: string) => fetch(url, { signal: context().signal });
+ * dueq.task({ name: "ping" }, async (url: string) => (await download(url)).status);
+ * ```
+ */
 export function context(): Context {
-  const found = current.getStore();
-  if (found) return found;
+  const found = currentRun.getStore();
+  if (found) return found.context as Context;
   throw new DueqError("no_context", "context() was called outside the handler of a task.");
 }
 
-export function withContext(job: Context, handler: (input: unknown, job: Context) => unknown, input: unknown): unknown {
-  return current.run(job, handler, input, job);
+/** Calls a handler. Under `task.run` there is no `job` of its own, so it is part of whichever job called it. */
+export function withContext(
+  context: Context,
+  handler: (input: unknown, context: Context) => unknown,
+  input: unknown,
+  job: RunningJob | undefined = currentRun.getStore()?.job,
+): unknown {
+  return currentRun.run({ context, job }, handler, input, context);
 }

@@ -6,7 +6,19 @@ import { cronPattern } from "../schedules/cron.ts";
 import { CRON_RULES } from "../schedules/timing.ts";
 import type { Limits } from "../store/wire.ts";
 import type { Timing } from "../store/queries/schedules.ts";
-import { anything, callback, checkOptions, flag, integer, isRecord, name, oneOf, shape } from "../base/rules.ts";
+import {
+  anything,
+  callback,
+  checkOptions,
+  flag,
+  integer,
+  isRecord,
+  listOf,
+  name,
+  oneOf,
+  refuse,
+  shape,
+} from "../base/rules.ts";
 import { schema } from "../base/schema.ts";
 import type { Seal } from "../sealing/crypto.ts";
 import { describeValue } from "../base/text.ts";
@@ -20,10 +32,19 @@ export interface Definition extends Target {
   readonly producer: Producer;
   readonly limits: Limits | null;
   readonly transactional: boolean;
+  /** The task's own lease, in milliseconds. */
+  readonly lease: number | undefined;
+  readonly formerly: StoredName[];
   readonly cron: { timing: Timing; input: unknown } | undefined;
   readonly on_failure: ((job: unknown, error: Error) => unknown) | undefined;
   /** Throws if the handler cannot run yet, as an instance method cannot without an instance. */
   readonly assertRunnable: (() => unknown) | undefined;
+}
+
+/** A queue and a task name that jobs are stored under. */
+export interface StoredName {
+  queue: string;
+  name: string;
 }
 
 /** The queue that a task is defined on. */
@@ -41,6 +62,8 @@ const TASK_RULES = {
   ...JOB_RULES,
   cron,
   transactional: flag,
+  lease: durationOfAtLeast("100ms"),
+  formerly: formerlyRule,
   seal,
   unique_key: callback,
   on_duplicate: oneOf("keep", "replace"),
@@ -61,11 +84,12 @@ export function define(
 ): Definition {
   const task = name(options.name, "The name of a task");
   const label = `Task ${describeValue(task)}`;
-  const { name: _, input, cron, transactional = false, seal = home.seal, on_failure, ...rest } = checkOptions(
-    label,
-    options,
-    TASK_RULES,
-  );
+  const { name: _, input, cron, transactional = false, seal = home.seal, on_failure, lease, formerly = [], ...rest } =
+    checkOptions(
+      label,
+      options,
+      TASK_RULES,
+    );
   const { key, unique_key, subject, concurrency, rate_limit, ordered, fair, ...settings } = rest;
   const limited = Boolean(concurrency || rate_limit || ordered || fair);
   const limits = limited ? { concurrency, rate_limit, ordered: ordered || undefined, fair: fair || undefined } : null;
@@ -80,7 +104,32 @@ export function define(
     limited,
   };
   const producer = new Producer(home.core, target);
-  return { ...target, handler, producer, limits, transactional, cron, on_failure, assertRunnable };
+  const formerNames = formerly.map(({ queue = home.queue, name = task }) => ({ queue, name }));
+  return {
+    ...target,
+    handler,
+    producer,
+    limits,
+    transactional,
+    lease,
+    formerly: formerNames,
+    cron,
+    on_failure,
+    assertRunnable,
+  };
+}
+
+/** Where a task's jobs may be stored: under its own name and queue, and then under its former ones. */
+export function storedNamesOf({ queue, task, formerly }: Definition): StoredName[] {
+  return [{ queue, name: task }, ...formerly];
+}
+
+function formerlyRule(value: unknown, field: string): Partial<StoredName>[] {
+  if (Array.isArray(value) && value.length === 0) return [];
+  return listOf((item, field) => {
+    const former = shape({ name, queue: name })(item, field);
+    return former.name || former.queue ? former : refuse(field, "an object with name, queue or both", item);
+  })(value, field);
 }
 
 function cron(value: unknown, field: string): { timing: Timing; input: unknown } {

@@ -4,13 +4,15 @@ import { DueqError } from "../base/errors.ts";
 import type { Logger } from "../base/logger.ts";
 import type { Seal } from "../sealing/crypto.ts";
 import { describeValue, suggest } from "../base/text.ts";
-import type { Definition } from "./definition.ts";
+import { type Definition, storedNamesOf } from "./definition.ts";
 
 /** The tasks of one Dueq, by name. */
 export class Registry {
   /** The sealed queues, for jobs of tasks that are not defined here. */
   readonly seals: Map<string, Seal> = new Map();
   readonly #definitions = new Map<string, Definition>();
+  /** The task that runs the jobs of each stored queue and name, which are the key as a JSON list. */
+  readonly #claimants = new Map<string, string>();
   readonly #logger: Logger;
 
   constructor(logger: Logger) {
@@ -23,10 +25,22 @@ export class Registry {
 
   add(definition: Definition): void {
     const { task, label } = definition;
-    if (task === SQL_TASK) throw new DueqError("invalid_task", `${label}: this name is reserved for scheduled SQL.`);
+    const storedNames = storedNamesOf(definition);
+    if (storedNames.some(({ name }) => name === SQL_TASK)) {
+      throw new DueqError("invalid_task", `${label}: this name is reserved for scheduled SQL.`);
+    }
     if (this.#definitions.has(task)) {
       throw new DueqError("invalid_task", `${label} is already defined. Give one of the two another name option.`);
     }
+    for (const { queue, name } of storedNames) {
+      const other = this.#claimants.get(JSON.stringify([queue, name]));
+      if (other === undefined) continue;
+      const message =
+        `${label} and the task ${describeValue(other)} would both run the jobs of ${describeValue(name)} ` +
+        `in the queue ${describeValue(queue)}. Check their formerly options.`;
+      throw new DueqError("invalid_task", message, { field: "formerly" });
+    }
+    for (const { queue, name } of storedNames) this.#claimants.set(JSON.stringify([queue, name]), task);
     this.#definitions.set(task, definition);
   }
 
@@ -50,10 +64,10 @@ export class Registry {
   /** Where jobs for a name go: to its definition, or to a task that some other process defines. */
   readonly targetOf = (task: string, queue: string | undefined): Target => {
     const known = this.find(task);
-    const hint = !known && suggest(task, this.#definitions.keys());
-    if (hint) {
+    const suggestion = !known && suggest(task, this.#definitions.keys());
+    if (suggestion) {
       this.#logger.warn(
-        `No task here is named ${describeValue(task)}, so its jobs wait for a worker that has one.${hint}`,
+        `No task here is named ${describeValue(task)}, so its jobs wait for a worker that has one.${suggestion}`,
       );
     }
     if (!known) {

@@ -10,7 +10,22 @@ export interface TaskOptions<I> extends JobOptions {
   cron?: string | ({ pattern: string; input?: I } & CronOptions);
   /** Runs the handler in a transaction, `context.tx`, that commits with the job's completion or not at all. */
   transactional?: boolean;
-  /** Default: the queue's. */
+  /**
+   * For a handler that computes without yielding, and so keeps its worker from renewing leases. While it runs, no job
+   * that its process holds is lost this soon. If the process is killed meanwhile, those jobs wait this long too.
+   */
+  lease?: Duration;
+  /**
+   * Jobs stored under an earlier name or queue run as this task. Limits and unique keys still count separately for each
+   * name and queue.
+   */
+  formerly?: {
+    /** Default: the task's name. */
+    name?: string;
+    /** Default: the task's queue. */
+    queue?: string;
+  }[];
+  /** Encrypts or signs the task's jobs. Default: the queue's. */
   seal?: Seal;
   unique_key?: (input: I) => string;
   on_duplicate?: "keep" | "replace";

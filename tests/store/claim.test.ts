@@ -2,11 +2,21 @@
 import assert from "node:assert/strict";
 import { engineOf } from "../../src/client.ts";
 import { recordAndClaim } from "../../src/store/queries/worker.ts";
+import { REVISION } from "../../src/store/schema/version.ts";
 import { queueSpec, resumingAt } from "../../src/store/wire.ts";
 import { holdOpen } from "../support/faults.ts";
 import { type Fixture, serverTest } from "../support/harness.ts";
 
-const TERMS = { token: 1, lease: 20_000, keys: "{}", start_window: 0 };
+const TERMS = {
+  revision: REVISION,
+  worker: "w",
+  free_slots: 60,
+  max_stalls: {},
+  token: 1,
+  lease: 20_000,
+  keys: "{}",
+  start_window: 0,
+};
 const range = (from: number, to: number) => Array.from({ length: to - from }, (_, index) => from + index);
 const lock = (test: string) => `select from dueq.jobs where queue = 'default' and ${test} for update`;
 
@@ -39,9 +49,14 @@ serverTest("a claim that finds every row locked asks again soon", async (fixture
   assert.deepEqual([payloads, status.left, status.again], [[], true, "soon"]);
 });
 
-serverTest("a batch may mix tasks and attempts, and ends before a job that has stalled", async (fixture) => {
+serverTest("a batch may mix tasks and attempts, and ends before a job on its last chance", async (fixture) => {
   await seed(fixture, 7);
-  for (const [payload, change] of [[1, "task = 'b'"], [2, "attempt = 4"], [3, "payload = null"], [5, "stalls = 1"]]) {
+  for (
+    const [payload, change] of [[1, "task = 'b'"], [2, "attempt = 4"], [3, "payload = null"], [4, "stalls = 1"], [
+      5,
+      "stalls = 2",
+    ]]
+  ) {
     await fixture.sql(`update dueq.jobs set ${change} where queue = 'default' and payload = '${payload}'`);
   }
   const { jobs } = await claim(fixture, 60);

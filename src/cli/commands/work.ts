@@ -1,6 +1,15 @@
 import { type Command, command } from "../command.ts";
 import { number, usageError } from "../flags.ts";
-import { graceOf, HOST_FLAG, listenOn, RUN_FLAGS, stopOnSignal, withJobCounts } from "../running.ts";
+import {
+  containStrayErrors,
+  graceOf,
+  HOST_FLAG,
+  listenOn,
+  RUN_FLAGS,
+  stopOnSignal,
+  untilStopped,
+  withJobCounts,
+} from "../running.ts";
 import { counted } from "../text.ts";
 
 export const work: Command = command({
@@ -10,6 +19,7 @@ export const work: Command = command({
     if (host && port === undefined) throw usageError("--host goes with --port.");
     const project = await open("tasks");
     const { dueq, engine } = project;
+    containStrayErrors(project);
     stopOnSignal(project, graceOf(grace));
     const worker = await dueq.work(options);
     if (port !== undefined) {
@@ -19,6 +29,6 @@ export const work: Command = command({
     }
     const tasks = engine.registry.all().filter(({ queue }) => options.queues?.includes(queue) ?? true);
     engine.logger.info(`Working on ${counted(tasks.length, "task")}.`, { tasks: tasks.map(({ task }) => task) });
-    await withJobCounts(project, () => worker.done);
+    await withJobCounts(project, () => untilStopped(project, worker));
   },
 });

@@ -1,19 +1,26 @@
 // A worker's statements: claims, outcomes, renewals and maintenance.
 import type { JobRow } from "../rows.ts";
 import type { Store } from "../store.ts";
-import { type Answer, type ClaimedJob, hasCodecTags, jsonArray, type QueueStatus } from "../wire.ts";
-import type { DueSchedule } from "./schedules.ts";
+import { type Answer, type ClaimedJob, hasCodecTags, type Heartbeat, jsonArray, type QueueStatus } from "../wire.ts";
+import type { DueSchedule, Timing } from "./schedules.ts";
 
 export { type Answer, operation } from "../wire.ts";
 
 /** What applies to every job of one claim. */
 export interface ClaimTerms {
+  /** The revision of the caller's code. */
+  revision: number;
+  worker: string;
   token: number;
   lease: number;
   /** An array literal of the ids of the worker's sealing keys. */
   keys: string;
   /** How many milliseconds after sending the claim the worker may still start a rate-limited job. */
   start_window: number;
+  /** A claim of more jobs than this marks them as prefetched. */
+  free_slots: number;
+  /** For each task that sets it. */
+  max_stalls: Record<string, number>;
   /** Asks for whole rows, which event listeners need. */
   detail?: true;
 }
@@ -24,6 +31,8 @@ export interface ClaimResponse {
   answers: Answer[];
   /** One for each queue that was reached, in the order asked. */
   claims: { status: QueueStatus; jobs: ClaimedJob[] }[];
+  /** The schema no longer admits the caller's revision, so nothing was claimed. */
+  obsolete?: true;
   /** Whether any payload needs the codec. */
   tagged: boolean;
 }
@@ -48,21 +57,45 @@ export function settle(store: Store, operations: string[], tx?: object, timeoutM
   return store.json(`${store.at}.record_outcomes($1::text::jsonb)`, [jsonArray(operations)], tx, timeoutMs);
 }
 
-/** Ends the transaction if this process stops before it commits, so that the job's row does not stay locked. */
-export async function boundIdleTime(store: Store, tx: object, ms: number): Promise<void> {
-  await store.text("set_config('idle_in_transaction_session_timeout', $1::text, true)", [`${ms}`], tx);
+/**
+ * Prepares a transactional task's transaction to record its completion. If this process stops before the commit, the
+ * transaction ends after `idleMs`, so that the job's row does not stay locked. Serializable transactions also take turns
+ * from here on, or their completions would conflict over the pages of the primary key.
+ */
+export async function beginCompletion(store: Store, tx: object, idleMs: number): Promise<void> {
+  await store.text(
+    `concat(set_config('idle_in_transaction_session_timeout', $1::text, true),
+      case when current_setting('transaction_isolation') = 'serializable'
+        then pg_advisory_xact_lock(hashtext('dueq.completions'), hashtext($2::text))::text end)`,
+    [`${idleMs}`, store.schema],
+    tx,
+  );
+}
+
+export interface DeclaredSchedule {
+  name: string;
+  timing: Timing;
+  job: unknown;
 }
 
 export interface MaintenanceRequest {
+  revision?: number;
+  worker?: Heartbeat;
+  /** Records the worker as stopped if there is nothing to do. */
+  stop_if_idle?: true;
+  find_stranded?: true;
   /** The queues to report on. */
   queues: string[];
   /** An array literal of the tokens of the caller's live claims, whose jobs are not to be recovered. */
   tokens: string;
   detail?: true;
-  schedules: { declared: string[]; save?: unknown[]; drop?: string[] };
+  /** The names of the schedules that the caller's tasks do and do not declare, and those to save. */
+  schedules: { declared: string[]; undeclared?: string[]; save?: DeclaredSchedule[] };
 }
 
 export interface MaintenanceResponse {
+  /** The schema no longer admits the caller's revision. Nothing was done, and the other members are missing. */
+  obsolete?: true;
   now: string;
   /** The work was cut short, and wants another call. */
   more: boolean;
@@ -71,8 +104,17 @@ export interface MaintenanceResponse {
   queues: Record<string, number | null>;
   due: DueSchedule[];
   next_tick: string | null;
-  /** A schedule that the caller declares is not stored. */
-  unsaved: boolean;
+  /** The caller's schedules that it should save. */
+  unsaved: string[];
+  /** The reason for each schedule that could not be saved, by name. */
+  refused: Record<string, string>;
+  /** Upkeep that failed without stopping the rest. */
+  problems: string[];
+  /** Milliseconds until a worker that has lost its lock counts as dead. */
+  recheck_in: number | null;
+  stranded?: [queue: string, task: string][];
+  /** The worker was recorded as stopped. */
+  stopped?: true;
 }
 
 export function runMaintenance(store: Store, request: MaintenanceRequest): Promise<MaintenanceResponse> {

@@ -1,4 +1,15 @@
-import { BARE, CLAIMED, DUE, EXPECTED, LARGE_BATCH, OPENABLE, ORDER, PLPGSQL, RENDERED } from "./header.ts";
+import {
+  BARE,
+  CLAIMED,
+  DUE,
+  EXPECTED,
+  isOnLastChance,
+  LARGE_BATCH,
+  OPENABLE,
+  ORDER,
+  PLPGSQL,
+  RENDERED,
+} from "./header.ts";
 
 const READY = "queue = _queue and state = 'ready'";
 const IN_LANE = `${EXPECTED}, ${DUE}, id`;
@@ -30,7 +41,7 @@ declare
   _task text;
   _shared_json text;
   _rows tid[];
-  _stalled tid[];
+  _last_chances tid[];
   _sealed_by text;
 begin
   select ${ORDER}, xmax, task into _rank, _expected, _due, _id, _locker, _task from jobs
@@ -60,16 +71,18 @@ begin
   _task := case when _tasks -> _task = 'null' then _task end;
   _shared_json := ',' || to_json(_task)::text || ',1,null,';
   loop
-    select array_agg(address), array_agg(address) filter (where stalls > 0), string_agg(case
+    select array_agg(address), array_agg(address) filter (where ${
+    isOnLastChance("_terms -> 'max_stalls'")
+  }), string_agg(case
       when task = _task and payload is not null and ${BARE} then '[' || id::text || _shared_json || payload::text || ']'
       else ${RENDERED} end, ',')
-    into _rows, _stalled, rendered from (
+    into _rows, _last_chances, rendered from (
       select ${CLAIMED} from jobs
       where ${onward} and (task = _task or _tasks -> task = 'null') and ${OPENABLE}
       order by ${order} limit _wanted for update skip locked) picked;
-    exit when _stalled is null;
-    status := status || '{"has_stalled": true}';
-    _wanted := count_before_stalled(array_position(_rows, _stalled[1]), _first);
+    exit when _last_chances is null;
+    status := status || '{"last_chance": true}';
+    _wanted := count_before_last_chance(array_position(_rows, _last_chances[1]), _first);
     exit when _wanted = cardinality(_rows);
   end loop;
   if _rows is not null then
@@ -100,6 +113,8 @@ returns jsonb ${PLPGSQL} set enable_indexscan = off as $$
 declare
   _token bigint := _terms -> 'token';
   _until timestamptz := _now + (_terms -> 'lease')::float8 * interval '1 millisecond';
+  _worker text := _terms ->> 'worker';
+  _prefetched boolean := nullif(cardinality(_rows) > (_terms -> 'free_slots')::integer, false);
   _last tid := _rows[cardinality(_rows)];
   _position jsonb;
 begin
@@ -107,15 +122,17 @@ begin
     select jsonb_build_array(${ORDER}) into _position from jobs where queue = _queue and ctid = _last;
   end if;
   update jobs
-  set state = 'running', token = _token, wake_at = _until, started_at = _now, attempt = attempt + 1,
+  set state = 'running', token = _token, wake_at = _until, started_at = _now, attempt = attempt + 1, worker = _worker,
+    -- A job is spared a stall only once, and never if a single stall is to fail it.
+    prefetched = case when not prefetched or stalls > 0 or max_stalls = 1 then false else _prefetched end,
     key = case when task = any (_limited) then coalesce(key, '') else key end
   where queue = _queue and ctid = any (_rows);
   return _position;
 end $$;
 
--- How many of the picked rows to take, when the first that has stalled is at _position. Such a job is claimed by itself, so
--- that if it kills its process it takes no others along.
-create or replace function @schema@.count_before_stalled(_position integer, _first boolean) returns integer immutable strict ${PLPGSQL} as $$
+-- How many of the picked rows to take, when the first that is on its last chance is at _position. Such a job is claimed by
+-- itself, so that if it kills its process it takes no others along.
+create or replace function @schema@.count_before_last_chance(_position integer, _first boolean) returns integer immutable strict ${PLPGSQL} as $$
 begin
   return greatest(_position - 1, _first::integer);
 end $$;

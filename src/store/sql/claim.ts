@@ -1,7 +1,7 @@
-import { LAST_TEXT, PINNED, PLPGSQL } from "./header.ts";
+import { isObsolete, LAST_TEXT, PINNED, PLPGSQL } from "./header.ts";
 
 /**
- * The claim. `_terms` is `{ token, lease, keys, start_window, detail? }`, and a queue is `{ name, tasks, plain, from? }`,
+ * The claim. `_terms` is the ClaimTerms of store/queries/worker.ts, and a queue is `{ name, tasks, plain, from? }`,
  * where `tasks` maps each name that the worker knows to its limits, or to null.
  */
 export const claim: string = `
@@ -62,13 +62,21 @@ declare
   _it jsonb;
   _queue text;
   _token bigint;
+  _id bigint;
+  _answer jsonb;
   _answers jsonb[] := '{}';
 begin
   for _i in 0 .. jsonb_array_length(_outcomes) - 1 loop
     _it := _outcomes -> _i;
     _queue := _it ->> 'queue';
     _token := _it -> 'token';
-    _answers := _answers || case _it ->> 'kind'
+    -- A payload that passed its producer's schema may be a newer deploy's, so it keeps its retries.
+    if _it ? 'bad_input' then
+      _id := _it -> 'id';
+      perform from jobs where queue = _queue and id = _id and validated;
+      _it := case when found then _it - 'final' else _it end;
+    end if;
+    _answer := case _it ->> 'kind'
       when 'complete' then
         to_jsonb(complete(_queue, _token, (_it ->> 'ids')::bigint[], _it -> 'results', ms_to_interval(_it -> 'keep')))
       when 'release' then
@@ -78,7 +86,15 @@ begin
       when 'postpone' then
         to_jsonb(postpone(_queue, (_it ->> 'id')::bigint, _token, _it -> 'until', (_it ->> 'children')::bigint[], _it -> 'waiting'))
       when 'renew' then to_jsonb(renew(_queue, _token, (_it ->> 'ids')::bigint[], ms_to_interval(_it -> 'lease')))
+      when 'verify' then to_jsonb(find_lost(_queue, _token, (_it ->> 'ids')::bigint[]))
+      when 'refund' then
+        to_jsonb(refund_stall(_queue, (_it ->> 'id')::bigint, _it ->> 'worker', (_it -> 'attempt')::integer))
+      when 'heartbeat' then to_jsonb(record_heartbeat(_it -> 'worker'))
     end;
+    if _it ? 'resent' then
+      _answer := answer_again(_it, _answer);
+    end if;
+    _answers := _answers || _answer;
     if _it ? 'notify' then
       perform signal('ready', _queue);
     end if;
@@ -95,11 +111,14 @@ declare
   _claims text[] := '{}';
   _taken integer := 0;
 begin
+  if ${isObsolete("_terms")} then
+    return jsonb_build_object('now', clock(), 'answers', _answers, 'claims', '[]'::jsonb, 'obsolete', true);
+  end if;
   for _i in 0 .. jsonb_array_length(_queues) - 1 loop
     _claim := claim(_queues -> _i, _wanted - _taken, _taken = 0, _terms);
     _claims := _claims || concat('{"status":', _claim.status, ',"jobs":[', _claim.rendered, ']}');
     _taken := _taken + _claim.taken;
-    exit when _wanted > 0 and (_taken = _wanted or _claim.status ? 'has_stalled');
+    exit when _wanted > 0 and (_taken = _wanted or _claim.status ? 'last_chance');
   end loop;
   return concat('{"now":', to_json(clock()), ',"answers":', _answers, ',"claims":[', array_to_string(_claims, ','), ']}');
 end $$;

@@ -1,4 +1,6 @@
 // Clauses that the SQL functions share. `@schema@` stands for the quoted schema name.
+import { JOB_OPTIONS } from "../../base/job-options.ts";
+import { OLDEST_REVISION } from "../schema/version.ts";
 
 /** A fixed search_path keeps a caller's own objects out, and lets bodies name dueq's without a prefix. */
 export const PLPGSQL = "language plpgsql set search_path = @schema@, pg_temp";
@@ -13,6 +15,19 @@ export const DEFINER = `${PLPGSQL} security definer`;
 export const PINNED = `${PLPGSQL}
 set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
 set enable_sort = off set enable_incremental_sort = off set jit = off`;
+
+/** Whether the "revision" in a worker's JSON `request` is too old for this schema. It reads no table. */
+export function isObsolete(request: string): string {
+  return `coalesce((${request} -> 'revision')::integer < ${OLDEST_REVISION}, false)`;
+}
+
+/**
+ * Whether a job has stalled, and one more stall would fail it. `limits` is JSON with the max_stalls of each task that
+ * sets one.
+ */
+export function isOnLastChance(limits: string): string {
+  return `stalls > 0 and stalls + 1 = coalesce(max_stalls, (${limits} -> task)::integer, ${JOB_OPTIONS.max_stalls.default})`;
+}
 
 /** The order of ready jobs within one priority, spelled as the indexes spell it. */
 export const EXPECTED = "coalesce(expected_at, 'infinity')";

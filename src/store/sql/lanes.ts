@@ -13,8 +13,8 @@ declare
   _space integer := hashtext('dueq.limits.' || current_schema());
 begin
   if current_setting('transaction_isolation') <> 'read committed' then
-    raise feature_not_supported
-    using message = 'Task limits need default_transaction_isolation to be "read committed" for the role of the worker.';
+    -- A snapshot from before the lock would miss other claims. At this error the worker repeats the call as it must be run.
+    raise serialization_failure using message = 'task limits are counted only under read committed';
   elsif current_setting('dueq.holds_limits', true) = pg_current_xact_id()::text then
     return pg_try_advisory_xact_lock(_space, hashtext(_queue));
   end if;
@@ -59,6 +59,7 @@ declare
   _locked boolean := false;
   _now timestamptz := clock();
   _detail boolean := _terms ? 'detail';
+  _max_stalls jsonb := _terms -> 'max_stalls';
   _from_front boolean;
   _pick pick;
   _count integer;
@@ -84,7 +85,7 @@ begin
     _from_front := not exists (select from unnest(_names) name where _tasks -> name ? 'fair') and head_has_many_keys(_queue, _rank);
     if not _from_front then
       -- A first pass without the lock, so that a backlog which cannot run makes no worker wait for another.
-      _pick := pick_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, _locked, _detail);
+      _pick := pick_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, _locked, _detail, _max_stalls);
     end if;
     if _from_front or (_pick.needs_lock and not _locked) then
       _locked := _locked or lock_limits(_queue);
@@ -95,10 +96,10 @@ begin
       status := status || '{"counted_limits": true}';
       _now := clock();
       if _from_front then
-        _pick := pick_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail);
+        _pick := pick_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail, _max_stalls);
       end if;
       if _pick.addresses is null then
-        _pick := pick_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, true, _detail);
+        _pick := pick_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, true, _detail, _max_stalls);
       end if;
     end if;
     continue when not _pick.possible;
@@ -113,12 +114,12 @@ begin
         when taken = 0 then _batch.status || jsonb_build_object('cost', _cost) else _batch.status - '{from,again}'::text[] end;
       rendered := nullif(concat_ws(',', rendered, _batch.rendered), '');
       taken := taken + _batch.taken;
-      exit when _batch.taken > 0 or status ? 'has_stalled';
+      exit when _batch.taken > 0 or status ? 'last_chance';
       continue;
     end if;
 
     _count := coalesce(
-      count_before_stalled(array_position(_pick.stalled, true), _first and taken = 0), cardinality(_pick.stalled), 0);
+      count_before_last_chance(array_position(_pick.stalled, true), _first and taken = 0), cardinality(_pick.stalled), 0);
     if _count > 0 then
       perform mark_running(_queue, _pick.addresses[:_count], _terms, _now, _limited);
       rendered := concat_ws(',', rendered, array_to_string(_pick.rendered[:_count], ','));
@@ -132,7 +133,7 @@ begin
     end if;
     status := status || case when taken > 0 then '{"again": "now"}' else '{"again": "soon"}' end::jsonb;
     if true = any (_pick.stalled) then
-      status := status || '{"again": "now", "has_stalled": true}';
+      status := status || '{"again": "now", "last_chance": true}';
       exit;
     end if;
     exit when taken = _wanted or (_count > 0 and _pick.needs_lock);

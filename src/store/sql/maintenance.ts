@@ -1,7 +1,8 @@
-import { MAX_ANSWER, PINNED, PLPGSQL } from "./header.ts";
+import { isObsolete, PINNED, PLPGSQL } from "./header.ts";
+import { recovery } from "./recovery.ts";
 
 /** What time does to jobs. Each step is a bounded batch that skips locked jobs, so any number of processes may run it. */
-export const maintenance: string = `
+export const maintenance: string = `${recovery}
 create or replace function @schema@.lock_due(_queue text, _state text, _now timestamptz, _limit integer)
 returns bigint[] ${PLPGSQL} as $$
 begin
@@ -23,30 +24,6 @@ begin
   return cardinality(_ids) = 10000;
 end $$;
 
--- Takes back jobs whose lease has expired, except those of the caller's own claims, and gives them as a list, or null.
-create or replace function @schema@.recover(_queue text, _now timestamptz, _own bigint[], _limit integer, _tasks_too boolean)
-returns jsonb ${PLPGSQL} as $$
-declare
-  _error constant jsonb := '{"name": "DueqError", "code": "lease_lost",
-    "message": "The lease expired: the process died, hung or lost the database."}';
-  _job record;
-  _stalled jsonb;
-  _all jsonb[];
-  _bytes bigint := 0;
-begin
-  for _job in
-    select id, token from jobs
-    where queue = _queue and state = 'running' and wake_at <= _now and token <> all (_own) and (_tasks_too or task is null)
-    order by wake_at limit _limit for update skip locked
-  loop
-    _stalled := record_stall(_queue, _job.id, _job.token, _error, null);
-    _all := _all || _stalled;
-    _bytes := _bytes + pg_column_size(_stalled);
-    exit when _bytes > ${MAX_ANSWER};
-  end loop;
-  return to_jsonb(_all);
-end $$;
-
 -- Deletes a batch of finished jobs: those past their retention, or else those older than _age.
 create or replace function @schema@.prune(_queue text, _age interval) returns integer ${PINNED} as $$
 declare
@@ -66,6 +43,7 @@ begin
     end if;
     if _ids <> '{}' then
       _count := _count + delete_jobs(_queue, _ids);
+      perform prune_schedules(_ids);
     end if;
   end loop;
   return _count;
@@ -97,40 +75,62 @@ begin
   return extract(epoch from _at - _now) * 1000;
 end $$;
 
--- One poll: promotes, recovers and prunes in every queue, and then says which of the caller's queues and schedules have work.
-create or replace function @schema@.run_maintenance(_request jsonb) returns jsonb ${PINNED} set lock_timeout = '5s' as $$
+-- Recovers, promotes and prunes in every queue. Gives "more", "stalled" and "problems" of run_maintenance's answer.
+create or replace function @schema@.maintain_queues(_request jsonb, _now timestamptz) returns jsonb ${PLPGSQL} as $$
 declare
-  _now timestamptz := clock();
   _own bigint[] := _request ->> 'tokens';
+  _holders text[];
   _queue text;
   _due text[];
-  _more boolean := false;
+  -- Each kind of work stops at its first full batch, so that this transaction stays short however many queues are behind.
+  _more_to_recover boolean := false;
+  _more_to_promote boolean := false;
+  _more_to_prune boolean := false;
   _lost jsonb;
   _stalled jsonb := '[]';
-  _queues jsonb := '{}';
+  _problems jsonb := '[]';
 begin
-  -- An idle worker writes nothing, and would otherwise never notice that its server has been demoted.
-  if current_setting('transaction_read_only')::boolean then
-    raise read_only_sql_transaction using message = 'the server takes no writes';
-  end if;
   for _queue in select timed_queues() loop
     _due := array(
       select phase from unnest('{scheduled,running,completed,failed,cancelled}'::text[]) phase, lateral (
         select from jobs where queue = _queue and state = phase and wake_at <= _now order by wake_at limit 1) due);
-    if 'scheduled' = any (_due) then
-      _more := promote(_queue, _now) or _more;
+    if 'running' = any (_due) and not _more_to_recover then
+      _holders := array(select id from workers where holds_until > _now and id is distinct from _request #>> '{worker,id}');
+      _lost := recover(_queue, _now, _own, 1000, true, _holders);
+      _more_to_recover := _lost is not null;
+      _stalled := case when _request ? 'detail' then coalesce(_lost, '[]') else '[]' end;
     end if;
-    if 'running' = any (_due) then
-      _lost := recover(_queue, _now, _own, 1000, true);
-      _more := _more or _lost is not null;
-      _stalled := _stalled || case when _request ? 'detail' then coalesce(_lost, '[]') else '[]' end;
+    if 'scheduled' = any (_due) and not _more_to_promote then
+      _more_to_promote := promote(_queue, _now);
     end if;
-    if _due && '{completed,failed,cancelled}' then
-      _more := prune(_queue, null) = 5000 or _more;
+    if _due && '{completed,failed,cancelled}' and not _more_to_prune then
+      -- An application's foreign key or lock may refuse a deletion, which must not stop the rest.
+      begin
+        _more_to_prune := prune(_queue, null) = 5000;
+      exception when integrity_constraint_violation or lock_not_available or raise_exception then
+        _problems := _problems || to_jsonb(format('Queue %s: finished jobs cannot be pruned: %s.', to_json(_queue), sqlerrm));
+      end;
     end if;
-    -- The rest waits for the next call, so that this transaction stays short however many queues are behind.
-    exit when _more;
   end loop;
+  return jsonb_build_object(
+    'more', _more_to_recover or _more_to_promote or _more_to_prune, 'stalled', _stalled, 'problems', _problems);
+end $$;
+
+-- One poll: the upkeep of workers, queues and schedules, and which of the caller's queues and schedules have work. The
+-- request and the answer are MaintenanceRequest and MaintenanceResponse of store/queries/worker.ts.
+create or replace function @schema@.run_maintenance(_request jsonb) returns jsonb ${PINNED} set lock_timeout = '5s' as $$
+declare
+  _now timestamptz := clock();
+  _worker jsonb := _request -> 'worker';
+  _queue text;
+  _queues jsonb := '{}';
+  _answer jsonb;
+begin
+  if ${isObsolete("_request")} then
+    return '{"obsolete": true}';
+  end if;
+  _answer := jsonb_build_object('now', _now, 'recheck_in', expire_dead_workers(_worker ->> 'id', _now));
+  _answer := _answer || maintain_queues(_request, _now);
 
   for _queue in select jsonb_array_elements_text(_request -> 'queues') loop
     perform from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 order by -priority limit 1;
@@ -138,10 +138,24 @@ begin
       when found and not exists (select from pauses where queue = _queue) then 0
       else next_change(_queue, _now, false) end);
   end loop;
-
+  _answer := _answer || jsonb_build_object('queues', _queues) || maintain_schedules(_request -> 'schedules', _now, _worker ->> 'id');
+  if _request ? 'find_stranded' then
+    _answer := _answer || jsonb_build_object('stranded', find_stranded(_worker, _now));
+  end if;
   perform prune_starts(_now);
-  return jsonb_build_object('now', _now, 'more', _more, 'stalled', _stalled, 'queues', _queues)
-    || maintain_schedules(_request -> 'schedules', _now);
+  perform prune_workers(_now);
+
+  -- A drain that finds nothing to do is recorded as stopped at once, which saves it a round trip.
+  if _request ? 'stop_if_idle' and not _queues @? '$.* ? (@ == 0)' and _answer @> '{"more": false}' and _answer -> 'due' = '[]' then
+    _worker := _worker || '{"stopped": true}';
+    _answer := _answer || '{"stopped": true}';
+  end if;
+  -- It comes last, so that the worker's row is locked only for a moment. As a write, it also shows an idle worker that its
+  -- server has been demoted.
+  if _worker is not null then
+    perform record_heartbeat(_worker);
+  end if;
+  return _answer;
 end $$;
 
 create or replace function @schema@.prune_starts(_now timestamptz) returns void ${PLPGSQL} as $$

@@ -1,10 +1,23 @@
-import { CLAIMED, DUE, EXPECTED, LARGE_BATCH, LAST_TEXT, OPENABLE, ORDER, PLPGSQL, RENDERED } from "./header.ts";
+import {
+  CLAIMED,
+  DUE,
+  EXPECTED,
+  isOnLastChance,
+  LARGE_BATCH,
+  LAST_TEXT,
+  OPENABLE,
+  ORDER,
+  PLPGSQL,
+  RENDERED,
+} from "./header.ts";
 
 const IN_TASK = "queue = _queue and state = 'ready' and task = _task and -priority = _rank";
 const HEAD = `coalesce(key, '') as lane, ${EXPECTED} as expected, ${DUE} as due, id, key is null as unindexed`;
 const AT_RANK = "queue = _queue and state = 'ready' and num_nulls(task) = 0 and -priority = _rank";
 
-const PICKED = `array_agg(address), array_agg(stalls > 0), array_agg(task), array_agg(name), array_agg(${RENDERED})`;
+const PICKED = `array_agg(address), array_agg(${
+  isOnLastChance("_max_stalls")
+}), array_agg(task), array_agg(name), array_agg(${RENDERED})`;
 const PICKED_INTO = "_pick.addresses, _pick.stalled, _pick.tasks, _pick.keys, _pick.rendered";
 
 /** The first jobs of one key in a state, in enqueue order. `it` is a row with `lane`. */
@@ -33,6 +46,7 @@ function quota(task: string, limits: string, earliest: string): string {
 export const picks: string = `
 -- The type "pick" holds locked rows in the order to run them, as parallel lists. "possible" says that some job may start, even if it was
 -- locked; "needs_lock" that the choice needs the queue's lock; "truncated" that there were too many lanes to see them all.
+-- "stalled" marks the jobs that are on their last chance.
 -- In the place of rows, "only_lane" may hold the task and key of the only lane that is open.
 
 -- Whether the front of the queue holds many keys. Reading it is then cheaper than visiting every lane.
@@ -43,7 +57,8 @@ end $$;
 
 -- Locks those jobs at the front of the queue that their limits let start. The caller holds the queue's lock.
 create or replace function @schema@.pick_front(
-  _queue text, _tasks jsonb, _rank integer, _wanted integer, _keys text[], _now timestamptz, _detail boolean
+  _queue text, _tasks jsonb, _rank integer, _wanted integer, _keys text[], _now timestamptz, _detail boolean,
+  _max_stalls jsonb
 ) returns @schema@.pick ${PLPGSQL} as $$
 declare
   _pick pick := row(true, true, false, null, null, null, null, null, null);
@@ -115,7 +130,7 @@ end $$;
 -- Limits are counted under a lock on the queue: without _locked it stops at "needs_lock" when it would need one.
 create or replace function @schema@.pick_lanes(
   _queue text, _tasks jsonb, _names text[], _rank integer, _wanted integer, _keys text[], _now timestamptz, _locked boolean,
-  _detail boolean
+  _detail boolean, _max_stalls jsonb
 ) returns @schema@.pick ${PLPGSQL} as $$
 declare
   _pick pick;

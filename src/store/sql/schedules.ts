@@ -1,4 +1,8 @@
 import { DEFINER, PLPGSQL } from "./header.ts";
+import { IS_LIVE } from "./workers.ts";
+
+/** A condition on a row of `schedules`: it had one tick, which has passed. */
+const IS_SPENT = "next_at = 'infinity' and not timing ?| '{cron,every}'";
 
 /** A schedule's timing is `{ cron?, every?, at?, timezone?, catch_up? }`, and its job is a group of one. */
 export const schedules: string = `
@@ -37,6 +41,7 @@ begin
   set timing = _timing, job = _job, command = _command, declared = _declared,
     saved_at = case when old.timing - 'catch_up' = _timing - 'catch_up' then old.saved_at else _now end,
     error = case when old.timing = _timing then old.error end,
+    job_id = case when old.timing - 'catch_up' = _timing - 'catch_up' and _restart is not true then old.job_id end,
     next_at = case
       when old.timing - 'catch_up' = _timing - 'catch_up' and _restart is not true then old.next_at else _first end;
   perform signal('schedule', '');
@@ -84,23 +89,78 @@ begin
   return true;
 end $$;
 
--- Saves and drops what the caller's tasks declare, and gives the schedules that are due and the time of the next.
-create or replace function @schema@.maintain_schedules(_request jsonb, _now timestamptz) returns jsonb ${PLPGSQL} as $$
+-- Saves the schedule of a task's cron option, as the worker _worker defines it.
+create or replace function @schema@.declare_schedule(_name text, _timing jsonb, _job jsonb, _worker text) returns void ${DEFINER} as $$
+begin
+  perform save_schedule(_name, _timing, _job, null, true);
+  update schedules set declared_by = _worker where name = _name;
+end $$;
+
+-- Notes the job that a one-off schedule has just made.
+create or replace function @schema@.link_schedule(_name text, _job_id bigint) returns void ${DEFINER} as $$
+begin
+  update schedules set job_id = _job_id where name = _name and ${IS_SPENT};
+end $$;
+
+-- Deletes the one-off schedules whose job is one of _job_ids, and no longer exists.
+create or replace function @schema@.prune_schedules(_job_ids bigint[]) returns void ${DEFINER} as $$
+declare
+  _ids bigint[] := array(select job_id from schedules where job_id = any (_job_ids) and ${IS_SPENT});
+  _existing bigint[];
+begin
+  if _ids <> '{}' then
+    _existing := array(select id from jobs where id = any (_ids));
+    delete from schedules where name = any (array(
+      select name from schedules where job_id = any (_ids) and job_id <> all (_existing) and ${IS_SPENT} for update skip locked));
+  end if;
+end $$;
+
+-- Prunes the one-off schedules whose job was deleted other than by prune. So that a poll stays cheap, it checks the newest
+-- hundred and another hundred at random. One that has no job to go by, as after a skipped tick, is kept for 14 days.
+create or replace function @schema@.prune_spent_schedules() returns void ${DEFINER} as $$
+declare
+  _before timestamptz := clock() - interval '14 days';
+  _ids bigint[] := array(select job_id from schedules where job_id is not null and ${IS_SPENT} order by job_id desc limit 100);
+  _from bigint;
+begin
+  if cardinality(_ids) = 100 then
+    _from := (select min(job_id) from schedules where job_id is not null and ${IS_SPENT});
+    _from := _from + ((_ids[100] - _from) * random())::bigint;
+    _ids := _ids || array(select job_id from schedules where job_id >= _from and ${IS_SPENT} order by job_id limit 100);
+  end if;
+  perform prune_schedules(_ids);
+  delete from schedules where name = any (array(
+    select name from schedules
+    where job_id is null and ${IS_SPENT} and error is null and coalesce(last_at, saved_at) < _before
+    limit 100 for update skip locked));
+end $$;
+
+-- Keeps declared schedules in line with the live workers, and gives the schedules that are due and the time of the next.
+-- A process saves its own as it starts. After that it saves one only if it is missing, or was last saved by a worker that
+-- has gone. So once the processes of one deploy are all that is left, their definitions are in force.
+create or replace function @schema@.maintain_schedules(_request jsonb, _now timestamptz, _worker text) returns jsonb ${PLPGSQL} as $$
 declare
   _mine jsonb := _request -> 'declared';
   _it jsonb;
+  _refused jsonb := '{}';
 begin
   for _it in select jsonb_array_elements(_request -> 'save') loop
-    perform save_schedule(_it ->> 'name', _it -> 'timing', _it -> 'job', null, true);
+    begin
+      perform declare_schedule(_it ->> 'name', _it -> 'timing', _it -> 'job', _worker);
+    exception when data_exception or program_limit_exceeded then
+      _refused := _refused || jsonb_build_object(_it ->> 'name', sqlerrm);
+    end;
   end loop;
-  if _request ? 'drop' then
-    perform unschedule(name) from schedules
-    where declared and name = any (array(select jsonb_array_elements_text(_request -> 'drop')));
-  end if;
+  perform unschedule(name) from schedules
+  where declared and name = any (array(select jsonb_array_elements_text(_request -> 'undeclared')))
+    and not exists (select from workers where ${IS_LIVE} and id <> _worker and name = any (workers.schedules));
+  perform prune_spent_schedules();
   return jsonb_build_object(
-    -- In a deploy, an older process may have dropped what the caller saved.
-    'unsaved', (select count(*) from schedules where name = any (array(select jsonb_array_elements_text(_mine))))
-      < jsonb_array_length(_mine),
+    'refused', _refused,
+    'unsaved', array(
+      select mine from jsonb_array_elements_text(_mine) mine where not _refused ? mine and not exists (
+        select from schedules where name = mine
+          and (declared_by = _worker or declared_by in (select id from workers where ${IS_LIVE})))),
     'due', (select coalesce(jsonb_agg(due), '[]') from (
       select name, timing, saved_at, next_at from schedules
       where coalesce(next_at, '-infinity') <= _now and (not declared or _mine ? name)
@@ -117,6 +177,7 @@ create or replace function @schema@.fire(_move jsonb) returns void ${PLPGSQL} as
 declare
   _job jsonb;
   _tick jsonb;
+  _ids bigint[];
 begin
   update schedules
   set next_at = coalesce(_move ->> 'to', 'infinity')::timestamptz, error = _move ->> 'error',
@@ -127,8 +188,11 @@ begin
   if found and _move -> 'ticks' <> '[]' then
     begin
       for _tick in select jsonb_array_elements(_move -> 'ticks') loop
-        perform insert_group(_job || jsonb_build_object('schedule_at', _tick, 'tick', _tick), null, null);
+        _ids := insert_group(_job || jsonb_build_object('schedule_at', _tick, 'tick', _tick), null, null);
       end loop;
+      if not _move -> 'timing' ?| '{cron,every}' then
+        perform link_schedule(_move ->> 'name', abs(_ids[1]));
+      end if;
       perform signal('ready', _job ->> 'queue');
     exception when data_exception then
       update schedules set error = sqlerrm where name = _move ->> 'name';

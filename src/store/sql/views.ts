@@ -3,9 +3,12 @@ import { insights } from "./insights.ts";
 import { search } from "./search.ts";
 
 const STATES = ["scheduled", "ready", "running", "completed", "failed", "cancelled"];
+/** A job's own lease, or its worker's hold on all its jobs if that lasts longer. */
+const LEASE_UNTIL = `greatest(wake_at, ((
+    select jsonb_object_agg(id, holds_until) from @schema@.workers where holds_until is not null) ->> worker)::timestamptz)`;
 const RUNNING =
   `select id, queue, task, topic, nullif(key, '') as key, priority, attempt, stalls, enqueued_at, started_at,
-  wake_at as lease_until
+  ${LEASE_UNTIL} as lease_until, worker
 from @schema@.jobs where state = 'running'`;
 
 /** No view shows a payload, so a monitor may read them all. */
@@ -14,7 +17,7 @@ create or replace view @schema@.running as
 ${RUNNING} and wake_at is not null;
 
 create or replace view @schema@.expired as
-${RUNNING} and wake_at <= statement_timestamp();
+${RUNNING} and wake_at <= statement_timestamp() and ${LEASE_UNTIL} <= statement_timestamp();
 
 -- "estimated" names the columns whose figures come from a sample.
 create or replace view @schema@.stats as

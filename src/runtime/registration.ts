@@ -1,0 +1,153 @@
+import { VERSION } from "../base/version.ts";
+import { requestScoped } from "../platform/runtime.ts";
+import { delay } from "../platform/timers.ts";
+import { settle } from "../store/queries/worker.ts";
+import { type Heartbeat, heartbeatOperation } from "../store/wire.ts";
+import type { Engine } from "./engine.ts";
+import type { FailureTracker } from "./failure-tracker.ts";
+import type { WorkerSettings } from "./options.ts";
+import type { WorkerTasks } from "./worker-tasks.ts";
+
+/** A hold lasts this much longer than a task's lease, so that jobs which start soon after need no heartbeat of their own. */
+const HOLD_MARGIN_MS = 2000;
+const HEARTBEAT_TIMEOUT_MS = 5000;
+
+export type Host = Pick<Heartbeat, "host" | "pid">;
+
+/** The loops that share an event loop. A handler that blocks it silences them all. */
+const inProcess = new Set<Registration>();
+
+/**
+ * One loop's row in the table `workers`. A heartbeat refreshes that row, and may also place a hold: a time before which
+ * no other process recovers this worker's jobs, whatever their own leases say.
+ */
+export class Registration {
+  /** 60 random bits. It is short because every job that the worker claims stores it. */
+  readonly id: string = Array.from(crypto.getRandomValues(new Uint8Array(12)), (byte) => (byte % 32).toString(32))
+    .join("");
+  tasks: WorkerTasks;
+  /** When a heartbeat was last sent. */
+  sentAt = 0;
+  /** The task's own lease, for each running attempt whose task has one. */
+  readonly taskLeases: Map<object, number> = new Map();
+  /** Says whether jobs of transactional tasks are held. Their rows are not renewed, so they need a hold. */
+  holdsTransactional: () => boolean = () => false;
+  readonly #engine: Engine;
+  readonly #settings: WorkerSettings;
+  readonly #failures: FailureTracker;
+  readonly #host: Host;
+  #count = 0;
+  #lockedOn: string | undefined;
+  /** The earliest end of a hold among the heartbeats since `#extendHold` sent its own. Any of them may be the last to apply. */
+  #earliestHoldEnd = 0;
+  /** Until when the database is known to keep a hold for a task's lease. */
+  #heldUntil = 0;
+  #extending: Promise<void> | undefined;
+
+  constructor(
+    engine: Engine,
+    settings: WorkerSettings,
+    failures: FailureTracker,
+    tasks: WorkerTasks,
+    host: Host,
+  ) {
+    this.#engine = engine;
+    this.#settings = settings;
+    this.#failures = failures;
+    this.tasks = tasks;
+    this.#host = host;
+  }
+
+  /** The longest lease of the tasks that are running in this process, or 0. */
+  get taskLeaseMs(): number {
+    let longest = 0;
+    for (const { taskLeases } of this.#neighbours()) {
+      for (const ms of taskLeases.values()) longest = Math.max(longest, ms);
+    }
+    return longest;
+  }
+
+  /** From now until `leave`, the leases of other loops' tasks apply to this one, and the reverse. */
+  join(): void {
+    // In workerd one request may not use another's connections.
+    if (!requestScoped) inProcess.add(this);
+  }
+
+  leave(): void {
+    inProcess.delete(this);
+  }
+
+  /** The session lock was taken, on the server with this identity, or has been lost. */
+  readonly lockChanged = (server: string | undefined): void => {
+    if (server === this.#lockedOn) return;
+    this.#lockedOn = server;
+    // Other workers should learn at once that this one is alive, and whether its lock can be relied on.
+    if (inProcess.has(this)) void this.send();
+  };
+
+  /** The next heartbeat, for the caller to send. */
+  next(stopped?: true): Heartbeat {
+    const { lease, poll, concurrency, until_idle } = this.#settings;
+    const { taskLeaseMs } = this;
+    this.#count++;
+    this.sentAt = performance.now();
+    let holdMs = this.holdsTransactional() ? lease : 0;
+    if (taskLeaseMs > 0) holdMs = Math.max(holdMs, taskLeaseMs + HOLD_MARGIN_MS);
+    const holdEnd = taskLeaseMs > 0 ? this.sentAt + holdMs : 0;
+    this.#earliestHoldEnd = Math.min(this.#earliestHoldEnd, holdEnd);
+    this.#heldUntil = Math.min(this.#heldUntil, holdEnd);
+    return {
+      id: this.id,
+      ...this.#host,
+      mode: until_idle ? "drain" : "work",
+      version: VERSION,
+      concurrency,
+      tasks: this.tasks.names,
+      serves: this.tasks.serves,
+      schedules: this.tasks.schedules.map(({ name }) => name),
+      heartbeat: this.#count,
+      expires_in: Math.max(lease, holdMs) + poll,
+      holds_for: holdMs > 0 && !stopped ? holdMs : undefined,
+      // A process that is computing could not reconnect, so the loss of its lock would not show that it is dead.
+      locked_on: taskLeaseMs > 0 ? undefined : this.#lockedOn,
+      stopped,
+    };
+  }
+
+  /** Sends a heartbeat by itself, and never rejects: a failure shows in the loop's other statements. */
+  async send(stopped?: true): Promise<void> {
+    await this.#record(this.next(stopped)).catch(() => {});
+  }
+
+  /** Whether the jobs of this loop are safe for `leaseMs` from now, even if it sends nothing more. */
+  isHeldFor(leaseMs: number): boolean {
+    return performance.now() + leaseMs <= this.#heldUntil;
+  }
+
+  /** Makes one try to place a hold of `leaseMs` for each loop of this process that lacks one. */
+  async extendHolds(leaseMs: number): Promise<void> {
+    const lacking = this.#neighbours().filter((neighbour) => !neighbour.isHeldFor(leaseMs));
+    await Promise.all(lacking.map((neighbour) => neighbour.#extending ??= neighbour.#extendHold()));
+  }
+
+  async #extendHold(): Promise<void> {
+    this.#earliestHoldEnd = Infinity;
+    try {
+      await this.#record(this.next());
+      this.#failures.succeeded("renewal");
+      this.#heldUntil = this.#earliestHoldEnd;
+    } catch (error) {
+      await delay(this.#failures.failed("renewal", error));
+    } finally {
+      this.#extending = undefined;
+    }
+  }
+
+  async #record(heartbeat: Heartbeat): Promise<void> {
+    await settle(this.#engine.store, [heartbeatOperation(heartbeat)], undefined, HEARTBEAT_TIMEOUT_MS);
+  }
+
+  #neighbours(): Registration[] {
+    return inProcess.has(this) ? [...inProcess] : [this];
+  }
+}

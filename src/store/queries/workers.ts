@@ -1,0 +1,51 @@
+// The list of workers, and the session lock that shows a worker to be alive.
+import type { SessionLock } from "../../db/database.ts";
+import { lockKeys, SERVER_IDENTITY } from "../sql/workers.ts";
+import type { Store } from "../store.ts";
+
+/** A long worker or a drain, as the database last heard of it. */
+export interface WorkerInfo {
+  /** New for each call of `work` or `drain`. A job's `worker` holds it. */
+  id: string;
+  /** The machine's name, or the platform's where there is none to read. */
+  host: string;
+  /** The id of its process. Null on Cloudflare Workers. */
+  pid: number | null;
+  /** A serverless handler's runs are drains. */
+  mode: "work" | "drain";
+  /** "stopped" if it ended in order, and "dead" if it was killed or has gone silent. */
+  state: "live" | "stopped" | "dead";
+  /** The version of dueq that it runs. */
+  version: string;
+  /** The queues that it claims from, those named in a task's `formerly` included. */
+  queues: string[];
+  /** The names of the tasks that it runs. */
+  tasks: string[];
+  /** How many handlers it runs at once. */
+  concurrency: number;
+  /** How many of its slots are taken now. */
+  running: number;
+  /** When it started, on the database's clock. */
+  started_at: Date;
+  /** Its last heartbeat. A live worker sends one each `poll`. */
+  seen_at: Date;
+}
+
+export async function listWorkers(store: Store): Promise<WorkerInfo[]> {
+  const rows = await store.json<WorkerInfo[]>(`${store.at}.list_workers()`, []);
+  return rows.map((row) => ({ ...row, started_at: new Date(row.started_at), seen_at: new Date(row.seen_at) }));
+}
+
+/**
+ * The lock of the worker `id`, whose value is the identity of the server. It is a shared lock, so that a new connection
+ * can take it while the server still counts one that has hung.
+ */
+export function workerLock(id: string, changed: SessionLock["changed"]): SessionLock {
+  const keys = lockKeys("$1::text");
+  return {
+    acquire: `select case when pg_try_advisory_lock_shared(${keys}) then ${SERVER_IDENTITY} end`,
+    release: `select pg_advisory_unlock_shared(${keys})::text`,
+    params: [id],
+    changed,
+  };
+}
