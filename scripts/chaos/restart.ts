@@ -6,7 +6,9 @@ import { readLedger } from "./ledger.ts";
 import { Stand } from "./stand.ts";
 import { defineTasks } from "./tasks.ts";
 
-const TARGET = 30_000;
+const TARGET_MS = 5000;
+/** Past this, a job counts as never restarted. */
+const GIVE_UP_MS = 60_000;
 /** A worker with every slot taken, and one at full speed, which also holds what it has fetched ahead. */
 const CASES = [["long", "endless", 10], ["no-op", "plain", 100_000]] as const;
 
@@ -38,15 +40,15 @@ export async function restart(): Promise<[Stand, Verdict]> {
     await worker.start();
     const waiting = (): Promise<unknown[]> =>
       stand.sql`select 1 from dueq.jobs where id = any (${[...held]}::bigint[]) and attempt < 2 limit 1`;
-    while ((await waiting()).length > 0 && Date.now() - killedAt < 4 * TARGET) await delay(250);
+    while ((await waiting()).length > 0 && Date.now() - killedAt < GIVE_UP_MS) await delay(250);
     await delay(500);
     await worker.end("SIGKILL");
     const again = [...readLedger(stand.ledger).runs.values()].filter((run) => held.has(run.job) && run.attempt === 2);
     const ms = again.length < held.size ? Infinity : Math.max(...again.map(({ time }) => time - killedAt));
     figures[`${label} jobs held`] = held.size;
     figures[`ms until the last ${label} job restarted`] = ms;
-    if (held.size === 0 || ms > TARGET) late.push(`${held.size} ${label} jobs took ${ms} ms`);
+    if (held.size === 0 || ms > TARGET_MS) late.push(`${held.size} ${label} jobs took ${ms} ms`);
   }
   await Promise.all([dueq.close(), stand.sql.end()]);
-  return [stand, { figures, breaches: { [`a killed worker's jobs restart within ${TARGET / 1000} s`]: late } }];
+  return [stand, { figures, breaches: { [`a killed worker's jobs restart within ${TARGET_MS / 1000} s`]: late } }];
 }

@@ -49,8 +49,8 @@ export function stopOnSignal({ engine }: Project, grace: number): Promise<void> 
 }
 
 /**
- * Keeps one handler's stray error from ending the process, and with it every other job. An exception that no job caused
- * leaves the process in an unknown state, so that still ends it.
+ * Keeps one handler's stray error from ending the process, and with it every other job. An exception that cannot be
+ * traced to a job leaves the process in an unknown state, so then it exits once its running jobs have ended.
  */
 export function containStrayErrors({ engine }: Project): void {
   const log = (what: string, error: unknown): void => {
@@ -66,8 +66,10 @@ export function containStrayErrors({ engine }: Project): void {
   process.on("unhandledRejection", (error) => log("an unhandled rejection", error));
   process.on("uncaughtException", (error) => {
     if (currentRun.getStore()?.job) return log("an uncaught exception", error);
+    log("an uncaught exception, so the process stops", error);
     console.error(error);
-    process.exit(1);
+    for (const loop of engine.loops) loop.stop(DEFAULT_GRACE);
+    void Promise.all([...engine.loops].map((loop) => loop.done)).then(() => process.exit(1));
   });
 }
 

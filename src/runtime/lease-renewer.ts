@@ -37,7 +37,7 @@ export class LeaseRenewer {
     this.#intervalMs = Math.min(loop.settings.lease / 4, loop.settings.poll);
     this.#timeoutMs = Math.min(Math.max(loop.settings.lease / 4, MIN_TIMEOUT_MS), STATEMENT_TIMEOUT);
     this.wakeAt = performance.now() + this.#intervalMs;
-    loop.registration.holdsTransactional = () => this.held().some(({ definition }) => definition.transactional);
+    loop.registration.needsHold = () => this.#needsHold();
   }
 
   /** Every attempt that needs its lease: those in the slots, and those whose outcome is not yet recorded. */
@@ -70,6 +70,12 @@ export class LeaseRenewer {
     this.#failures.forget("renewal");
   }
 
+  /** A transactional job's row is never renewed. Another's may have expired while a hold kept it, as during a block. */
+  #needsHold(): boolean {
+    const staleAt = performance.now() - this.#loop.settings.lease / 2;
+    return this.held().some(({ definition, renewedAt }) => definition.transactional || renewedAt < staleAt);
+  }
+
   /** Cut off from the database, a handler that watches its signal is told that another process may take over. */
   #signalExpired(now: number): void {
     for (const attempt of this.#slots.running) {
@@ -94,7 +100,7 @@ export class LeaseRenewer {
       return operation({ kind: "renew", ...held, lease: settings.lease });
     });
     // Maintenance sends the usual heartbeats, but a hold may need them more often, and a stopping loop runs none.
-    const needsHold = registration.holdsTransactional() || registration.taskLeaseMs > 0;
+    const needsHold = this.#needsHold() || registration.taskLeaseMs > 0;
     if (needsHold || now - registration.sentAt >= settings.poll) {
       operations.push(heartbeatOperation(registration.next()));
     }

@@ -30,8 +30,8 @@ export class Registration {
   sentAt = 0;
   /** The task's own lease, for each running attempt whose task has one. */
   readonly taskLeases: Map<object, number> = new Map();
-  /** Says whether jobs of transactional tasks are held. Their rows are not renewed, so they need a hold. */
-  holdsTransactional: () => boolean = () => false;
+  /** Says whether any held job needs a hold of one lease, because the lease on its own row is not enough. */
+  needsHold: () => boolean = () => false;
   readonly #engine: Engine;
   readonly #settings: WorkerSettings;
   readonly #failures: FailureTracker;
@@ -91,7 +91,7 @@ export class Registration {
     const { taskLeaseMs } = this;
     this.#count++;
     this.sentAt = performance.now();
-    let holdMs = this.holdsTransactional() ? lease : 0;
+    let holdMs = this.needsHold() ? lease : 0;
     if (taskLeaseMs > 0) holdMs = Math.max(holdMs, taskLeaseMs + HOLD_MARGIN_MS);
     const holdEnd = taskLeaseMs > 0 ? this.sentAt + holdMs : 0;
     this.#earliestHoldEnd = Math.min(this.#earliestHoldEnd, holdEnd);

@@ -33,7 +33,7 @@ dbTest("a pattern of AWS is refused with its five-field spelling, and one of Qua
     const advises = (error: Error) => error.message.includes(`Write it as "${spelling}".`);
     assert.throws(() => dueq.task({ name: "task", cron }, () => {}), advises);
     await assert.rejects(dueq.schedule("aws", { task: "task", cron }), refusal("invalid_option", /AWS/));
-    await assert.rejects(sql("select dueq.check_cron($1)", [cron]), advises);
+    await assert.rejects(sql("select dueq.schedule('aws', task => 'task', cron => $1)", [cron]), advises);
   }
   await sql("select dueq.schedule('noon', task => 'task', cron => '0 0/30 12 * * ?')");
   await dueq.drain();

@@ -66,6 +66,10 @@ declare
   _answer jsonb;
   _answers jsonb[] := '{}';
 begin
+  -- A batch of renewals waits for no job's lock, so it needs no lock order.
+  if jsonb_array_length(_outcomes) > 1 and _outcomes #>> '{0,kind}' not in ('renew', 'verify') then
+    perform lock_roots_for(_outcomes);
+  end if;
   for _i in 0 .. jsonb_array_length(_outcomes) - 1 loop
     _it := _outcomes -> _i;
     _queue := _it ->> 'queue';

@@ -19,12 +19,12 @@ declare
   _bytes bigint := 0;
 begin
   for _job in
-    select id, token, task, prefetched from jobs
+    select id, token, task, prefetched and replaced_by is null as is_spared from jobs
     where queue = _queue and state = 'running' and wake_at <= _now and token <> all (_own) and (_tasks_too or task is null)
       and (worker is null or worker <> all (_holders))
     order by wake_at limit _limit for update skip locked
   loop
-    if _job.prefetched then
+    if _job.is_spared then
       _spared := _spared || _job.id;
       continue;
     end if;

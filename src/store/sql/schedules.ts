@@ -66,7 +66,7 @@ begin
     'task and queue must be 1 to 255 characters.');
   perform require((cron is null) = (num_nonnulls(at, every) > 0), 'A schedule needs either cron, or every, at or both.');
   perform require(every >= '100 milliseconds', 'every must be at least 100 milliseconds.');
-  perform require(cron ~ '^\\s*(@\\w+|\\S+(\\s+\\S+){4,6})\\s*$', 'cron must be a pattern such as "0 8 * * MON".');
+  perform check_cron(cron);
   perform require(catch_up in ('none', 'latest', 'all'), 'catch_up must be "none", "latest" or "all".');
   perform now() at time zone timezone;
   perform save_schedule(
