@@ -42,11 +42,31 @@ export interface Host {
   adopt(dueq: Dueq): void;
 }
 
-/** A task queue in one PostgreSQL schema. It connects on first use. */
+/**
+ * A task queue in one PostgreSQL schema. It connects on first use.
+ * @example
+ * ```ts
+ * import { Dueq } from "dueq";
+ *
+ * const app = new Dueq({ url: "postgres://localhost/app" });
+ * const greet = app.task({ name: "greet" }, (name: string) => console.log(`Hello, ${name}`));
+ * await greet("Ada");
+ * await app.drain();
+ * ```
+ */
 export class Dueq {
   readonly #engine: Engine;
   readonly #queues: Queues;
 
+  /**
+   * Checks the options, and does no I/O, so it may run at the top of a module on any platform.
+   * @example
+   * ```ts
+   * import { Dueq } from "dueq";
+   *
+   * export const billing = new Dueq({ schema: "billing" });
+   * ```
+   */
   constructor(options?: DueqOptions) {
     const host: Host | undefined = Reflect.get(globalThis, Symbol.for("dueq.host"));
     this.#engine = createEngine(host ? host.options(options) : options);
@@ -55,38 +75,96 @@ export class Dueq {
     host?.adopt(this);
   }
 
+  /**
+   * A named queue, for tasks and plain messages. It needs no creating. Its options are remembered, and `seal` must be
+   * given where the queue is first named.
+   * @example
+   * ```ts
+   * const send = dueq.queue("mail").task({ name: "send" }, (to: string) => console.log(to));
+   * ```
+   */
   queue<T = unknown>(name: string, options?: QueueOptions<T>): Queue<T> {
     return this.#queues.get(name, options);
   }
 
-  /** The same as `queue("default").task`. */
+  /**
+   * Defines a task on the queue "default". The same as `queue("default").task`.
+   * @example
+   * ```ts
+   * const double = dueq.task({ name: "double" }, (n: number) => 2 * n);
+   * ```
+   */
   get task(): DefineTask {
     return this.queue("default").task;
   }
 
-  /** Starts a long worker. */
+  /**
+   * Starts a long worker for the tasks that are defined here. It rejects if it cannot connect, and from then on
+   * outlasts any outage. `signal` stops it, as `stop` does.
+   * @example
+   * ```ts
+   * const worker = await dueq.work({ concurrency: 20 });
+   * await worker.done;
+   * ```
+   */
   work(options?: RunOptions & { signal?: AbortSignal }): Promise<Worker> {
     return work(this.#engine, options);
   }
 
-  /** Runs what is due, including what falls due meanwhile, and returns when nothing is or the budget ends. */
+  /**
+   * Runs what is due, including what falls due meanwhile, and returns when nothing is or the budget ends. A handler's
+   * error is counted and stored, not thrown.
+   * @example
+   * ```ts
+   * const { completed, more } = await dueq.drain({ budget: "50s" });
+   * ```
+   */
   drain(options?: DrainOptions & { signal?: AbortSignal }): Promise<DrainReport> {
     return drain(this.#engine, options);
   }
 
-  /** The HTTP API and a drain for each tick, in the shape that serverless platforms take as a default export. */
+  /**
+   * The HTTP API and a drain for each tick, in the shape that serverless platforms take as a default export. Without a
+   * secret, only /health answers.
+   * @example
+   * ```ts
+   * export default dueq.handler();
+   * ```
+   */
   handler(options?: HandlerOptions): Handler {
     return createHandler(this.#engine, options);
   }
 
+  /**
+   * A handle on the job with this id. It does no I/O, so the job need not exist.
+   * @example
+   * ```ts
+   * const info = await dueq.job("42").info();
+   * ```
+   */
   job<R = unknown>(id: string): Job<R> {
     return new JobHandle(this.#engine, text(id, "The id of a job"), false);
   }
 
+  /**
+   * One page of the jobs that match all fields of `filter`, in the order of their ids. Pass the last id as `after` for
+   * the next.
+   * @example
+   * ```ts
+   * const failed = await dueq.jobs({ state: "failed", limit: 20 });
+   * ```
+   */
   jobs(filter?: JobFilter & JobPage): Promise<JobInfo[]> {
     return listJobs(this.#engine, filter);
   }
 
+  /**
+   * How many jobs each queue has in each state. Very large counts are estimates, and are marked so.
+   * @example
+   * ```ts
+   * for (const { queue, ready } of await dueq.stats()) console.log(queue, ready);
+   * ```
+   */
   stats(): Promise<QueueStats[]> {
     return queueStats(this.#engine.store);
   }
@@ -103,63 +181,156 @@ export class Dueq {
     return listWorkers(this.#engine.store);
   }
 
-  /** Starts the matching jobs afresh, and counts them. Without a state in the filter, the failed ones. */
+  /**
+   * Starts the jobs that match all fields of `filter` afresh, and counts them. Without a state in the filter, the
+   * failed ones. An empty filter matches every queue, and a field that is undefined is refused.
+   * @example
+   * ```ts
+   * await dueq.retry({ task: "sync" });
+   * ```
+   */
   retry(filter: JobFilter): Promise<number> {
     return retryJobs(this.#engine, filter);
   }
 
-  /** Cancels the matching jobs that are unfinished, and counts them. */
+  /**
+   * Cancels every unfinished job that matches all fields of `filter`, fires the signals of those that are running, and
+   * counts them. An empty filter matches every job in every queue, and a field that is undefined is refused.
+   * @example
+   * ```ts
+   * await dueq.cancel({ task: "sync", key: "acme" });
+   * ```
+   */
   cancel(filter: JobFilter): Promise<number> {
     return cancelJobs(this.#engine, filter);
   }
 
-  /** Deletes finished jobs, and counts them: those past their `keep`, or else those finished before `older_than`. */
+  /**
+   * Deletes finished jobs for good, and counts them: those past their `keep`, or else those finished before
+   * `older_than`. Workers do the former by themselves.
+   * @example
+   * ```ts
+   * await dueq.prune({ queue: "mail", older_than: "7d" });
+   * ```
+   */
   prune(options?: { queue?: string; older_than?: Duration }): Promise<number> {
     return prune(this.#engine, options);
   }
 
-  /** Deletes every job of a subject, in any state and with its children, and counts them. */
+  /**
+   * Deletes every job of a subject for good, in any state and with its children, and counts them.
+   * @example
+   * ```ts
+   * await dueq.erase({ subject: "user-7" });
+   * ```
+   */
   erase(filter: { subject: string }): Promise<number> {
     return erase(this.#engine, filter);
   }
 
-  /** Moves stored jobs and schedules to the newest key. Drop an older key only once the report says `done`. */
+  /**
+   * Moves stored jobs and schedules to the newest key. Drop an older key only once the report says `done`.
+   * @example
+   * ```ts
+   * const { done } = await dueq.reseal();
+   * ```
+   */
   reseal(options?: ResealOptions): Promise<ResealReport> {
     return reseal(this.#engine, options);
   }
 
-  /** Stores a schedule, or changes the one of that name. */
+  /**
+   * Stores a schedule, or changes the one of that name. Saving the same timing again does not move its next tick.
+   * @example
+   * ```ts
+   * await dueq.schedule("digest", { task: "digest", cron: "0 8 * * MON", timezone: "Europe/Paris" });
+   * ```
+   */
   schedule(name: string, timing: Schedule): Promise<void> {
     return schedule(this.#engine, name, timing, this.#engine.registry.targetOf);
   }
 
+  /**
+   * Deletes a schedule, and says whether there was one. Jobs that it has made stay. A running worker saves its own
+   * task's `cron` again.
+   * @example
+   * ```ts
+   * await dueq.unschedule("digest");
+   * ```
+   */
   unschedule(name: string): Promise<boolean> {
     return unschedule(this.#engine, name);
   }
 
+  /**
+   * Every stored schedule by name, those of tasks' `cron` options included.
+   * @example
+   * ```ts
+   * for (const { name, next_at } of await dueq.schedules()) console.log(name, next_at);
+   * ```
+   */
   schedules(): Promise<ScheduleInfo[]> {
     return listSchedules(this.#engine);
   }
 
+  /**
+   * A named channel of events for the processes that are listening now. Nothing is stored, so one that is not
+   * listening misses them.
+   * @example
+   * ```ts
+   * await dueq.channel<string>("prices").publish("changed");
+   * ```
+   */
   channel<T = unknown>(name: string, options?: { input?: Schema<unknown, T> }): Channel<T> {
     return createChannel(this.#engine, name, options);
   }
 
-  /** Installs a trigger that turns a table's changes into jobs or channel events. */
+  /**
+   * Installs a trigger that turns a table's changes into jobs or channel events. It stays until `unwatch`, whether or
+   * not any process runs.
+   * @example
+   * ```ts
+   * await dueq.watch({ name: "orders", table: "orders", task: "index" });
+   * ```
+   */
   watch(options: Watch): Promise<void> {
     return watch(this.#engine, options, this.#engine.registry.targetOf);
   }
 
+  /**
+   * Removes a watch and its trigger, and says whether there was one.
+   * @example
+   * ```ts
+   * await dueq.unwatch("orders");
+   * ```
+   */
   async unwatch(watchName: string): Promise<boolean> {
     return await removeWatch(this.#engine.store, name(watchName, "The name of a watch"));
   }
 
-  /** Events of this process. Returns the function that unsubscribes. */
+  /**
+   * Listens to what the workers and drains of this Dueq do, not those of other processes. A listener's error is logged
+   * and harms no job. Returns the function that unsubscribes.
+   * @example
+   * ```ts
+   * const stop = dueq.on("failed", (job) => console.error(job.id, job.errors.at(-1)?.message));
+   * ```
+   */
   on(event: JobEvent, listener: (job: JobInfo) => void): () => void {
     return this.#engine.listeners.add(oneOf(...JOB_EVENTS)(event, "The event"), callback(listener, "The listener"));
   }
 
-  /** Commits when `body` resolves, and rolls back when it throws. Pass its `tx` to the calls that belong in it. */
+  /**
+   * Commits when `body` resolves, and rolls back when it throws. Pass its `tx` to the calls that belong in it.
+   * @example
+   * ```ts
+   * const receipt = dueq.task({ name: "receipt" }, (order: number) => console.log(order));
+   * await dueq.transaction(async (tx) => {
+   *   await tx.query("update orders set paid = true where id = $1", [7]);
+   *   await receipt(7, { tx });
+   * });
+   * ```
+   */
   async transaction<T>(body: (tx: Tx) => Promise<T>): Promise<T> {
     callback(body, "The body of a transaction");
     const result = await transaction(await this.#engine.store.open(), body);
@@ -168,19 +339,39 @@ export class Dueq {
     return result;
   }
 
-  /** Installs or upgrades the schema now. `distribute` also spreads the jobs over a Citus cluster. */
+  /**
+   * Installs or upgrades the schema now, instead of on first use. `distribute` also spreads the jobs over a Citus
+   * cluster.
+   * @example
+   * ```ts
+   * await dueq.migrate();
+   * ```
+   */
   migrate(options?: { distribute?: boolean }): Promise<void> {
     return migrate(this.#engine.store, options);
   }
 
-  /** Gives a database role that exists just what its kind needs. */
+  /**
+   * Gives a database role that exists just what its kind needs. Upgrades keep that up to date.
+   * @example
+   * ```ts
+   * await dueq.grant("web", "producer");
+   * ```
+   */
   async grant(role: string, as: RoleKind): Promise<void> {
     // It names every object of the schema, and so would load the migrations with each process.
     const { grant } = await import("./store/schema/grants.ts");
     await grant(this.#engine.store, role, as);
   }
 
-  /** Stops this Dueq's workers and drains, finishes its pending enqueues, and closes its connections. */
+  /**
+   * Stops this Dueq's workers and drains with a grace of 10 s, finishes its pending enqueues, and closes its
+   * connections. It cannot be used after that.
+   * @example
+   * ```ts
+   * await dueq.close();
+   * ```
+   */
   close(): Promise<void> {
     return close(this.#engine);
   }

@@ -9,6 +9,7 @@ import { type Schema, schema } from "./base/schema.ts";
 import type { Seal } from "./sealing/crypto.ts";
 import { describeValue } from "./base/text.ts";
 
+/** The options of `dueq.queue`. */
 export interface QueueOptions<T> {
   /** Validates the queue's plain messages. A task has its own. */
   input?: Schema<unknown, T>;
@@ -18,6 +19,13 @@ export interface QueueOptions<T> {
 
 /** A named queue: the home of tasks, and a mailbox of plain messages. */
 export class Queue<T = unknown> extends Mailbox<T> {
+  /**
+   * Defines a task on this queue, as a function or as a decorator. A task's name is unique across all queues.
+   * @example
+   * ```ts
+   * const send = dueq.queue("mail").task({ name: "send" }, (to: string) => console.log(to));
+   * ```
+   */
   readonly task: DefineTask;
 
   constructor(engine: Engine, target: Target) {

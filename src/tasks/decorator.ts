@@ -5,7 +5,9 @@ import type { Task } from "./types.ts";
 
 export type Method<I> = (input: I) => Promise<void>;
 
+/** What `@dueq.task()` gives. It replaces a method by one that enqueues. */
 export interface TaskDecorator<I> {
+  /** As a standard decorator. */
   <M extends Method<I>>(method: M, context: ClassMethodDecoratorContext): M;
   /** Under `experimentalDecorators`. */
   <M extends Method<I>>(
@@ -24,7 +26,21 @@ type Bind = (self: object) => void;
 const tasks = new WeakMap<object, Task<unknown, void>>();
 const watches = new WeakMap<object, { binds: Bind[]; seen: WeakSet<object> }>();
 
-/** The full Task behind a decorated method: options per call, `many`, `run` and the job's handle. */
+/**
+ * The full Task behind a decorated method: options per call, `many`, `run` and the job's handle.
+ * @example
+ * ```ts
+ * import { taskOf } from "dueq";
+ *
+ * class Mail {
+ *   @dueq.task()
+ *   static async send(to: string): Promise<void> {
+ *     console.log(to);
+ *   }
+ * }
+ * await taskOf(Mail.send)("ada@example.com", { schedule_at: "1h" });
+ * ```
+ */
 export function taskOf<I = void>(method: Method<I>): Task<I, void> {
   const task = tasks.get(method);
   if (task) return task;
@@ -71,7 +87,10 @@ export function decorator(explicitName: unknown, register: Register): TaskDecora
   const legacy = (target: object, key: string, descriptor?: PropertyDescriptor): PropertyDescriptor => {
     const remedy = `under experimentalDecorators, construct its class and call taskOf(instance.${String(key)}) first`;
     const { enqueue, bind } = replace(descriptor?.value, key, remedy);
-    if (typeof target === "function") return (bind(target), { ...descriptor, value: enqueue });
+    if (typeof target === "function") {
+      bind(target);
+      return { ...descriptor, value: enqueue };
+    }
     const notice = watchInstances(target, bind);
     return {
       configurable: true,

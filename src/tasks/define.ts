@@ -9,12 +9,28 @@ import type { Registry } from "./registry.ts";
 import { createTask } from "./task.ts";
 import type { Task, TaskOptions } from "./types.ts";
 
+/** The `task` function of a Dueq or a queue. */
 export interface DefineTask {
-  /** With a schema: callers pass its input, the handler gets its output. */
+  /**
+   * Defines a task with a schema: callers pass its input, and the handler gets its output.
+   * @example
+   * ```ts
+   * import * as v from "valibot";
+   *
+   * const double = dueq.task({ name: "double", input: v.number() }, (n) => 2 * n);
+   * ```
+   */
   <I, O, R>(
     options: TaskOptions<NoInfer<O>> & { name: string; input: Schema<I, O> },
     handler: (input: NoInfer<O>, context: Context) => R,
   ): Task<I, Awaited<R>>;
+  /**
+   * Defines a task whose input is typed by its handler, and not checked at run time.
+   * @example
+   * ```ts
+   * const double = dueq.task({ name: "double" }, (n: number) => 2 * n);
+   * ```
+   */
   <I = void, R = void>(
     options: TaskOptions<I> & { name: string; input?: undefined },
     handler: (input: I, context: Context) => R,
@@ -22,6 +38,16 @@ export interface DefineTask {
   /**
    * As a decorator. The name defaults to the method's. A decorator cannot change a type, so the method is async and
    * returns nothing; `taskOf` gives its full Task.
+   * @example
+   * ```ts
+   * class Mail {
+   *   @dueq.task()
+   *   static async send(to: string): Promise<void> {
+   *     console.log(to);
+   *   }
+   * }
+   * await Mail.send("ada@example.com");
+   * ```
    */
   <I = never>(options?: TaskOptions<I> & { name?: string; input?: Schema<unknown, I> }): TaskDecorator<I>;
 }

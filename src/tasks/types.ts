@@ -5,6 +5,7 @@ import type { CronOptions } from "../schedules/timing.ts";
 import type { Seal } from "../sealing/crypto.ts";
 import type { Duration } from "../base/time.ts";
 
+/** The options of a task's definition. Those of `JobOptions` are defaults, which a call may override. */
 export interface TaskOptions<I> extends JobOptions {
   /** Enqueues the task at each tick of this pattern. */
   cron?: string | ({ pattern: string; input?: I } & CronOptions);
@@ -27,7 +28,9 @@ export interface TaskOptions<I> extends JobOptions {
   }[];
   /** Encrypts or signs the task's jobs. Default: the queue's. */
   seal?: Seal;
+  /** Derives each job's unique key. At most one unfinished job of the task holds a key. */
   unique_key?: (input: I) => string;
+  /** When the key is taken: "keep", the default, returns the job that holds it, and "replace" overwrites that job. */
   on_duplicate?: "keep" | "replace";
   /** Whose data the job holds, for `erase`. */
   subject?: (input: I) => string;
@@ -45,13 +48,37 @@ export interface TaskOptions<I> extends JobOptions {
   on_failure?: (job: JobInfo, error: Error) => unknown;
 }
 
+/** A defined task. Calling it enqueues a job. */
 export interface Task<I, R> {
-  /** Enqueues. Resolves once the job is committed, or written into `tx`. */
+  /**
+   * Enqueues. Resolves once the job is committed, or written into `tx`.
+   * @example
+   * ```ts
+   * const double = dueq.task({ name: "double" }, (n: number) => 2 * n);
+   * const job = await double(21, { schedule_at: "5m" });
+   * ```
+   */
   (input: I, options?: EnqueueOptions): Promise<Job<R>>;
-  /** All or nothing, in input order. */
+  /**
+   * Enqueues a job for each input: all or nothing, in input order.
+   * @example
+   * ```ts
+   * const double = dueq.task({ name: "double" }, (n: number) => 2 * n);
+   * const jobs = await double.many([1, 2, 3]);
+   * ```
+   */
   many(inputs: Iterable<I>, options?: EnqueueOptions): Promise<Job<R>[]>;
-  /** Runs the handler here and now, with no database. */
+  /**
+   * Runs the handler here and now, with no database, retries or limits.
+   * @example
+   * ```ts
+   * const double = dueq.task({ name: "double" }, (n: number) => 2 * n);
+   * console.log(await double.run(21));
+   * ```
+   */
   run(input: I): Promise<R>;
+  /** The name that its jobs are stored under. */
   readonly name: string;
+  /** The queue that its jobs go to. */
   readonly queue: string;
 }

@@ -206,10 +206,9 @@ serverTest(
           await enqueue("bystander"),
         ];
         const child = project(fixture, { "tasks/all.js": STRAY_TASKS }).start(["work"], { runtime });
-        await child.printed(
-          new RegExp(`Task "reject": job ${rejects.id} left an unhandled rejection: late rejection`),
-          20_000,
-        );
+        // Bun does not tell whose rejection it is.
+        const culprit = runtime === "bun" ? "There was" : `Task "reject": job ${rejects.id} left`;
+        await child.printed(new RegExp(`${culprit} an unhandled rejection: late rejection`), 20_000);
         // Deno does not tell whose exception it is, so there the process exits once its jobs have ended.
         if (runtime === "deno") assert.equal((await child.exited).code, 1);
         else await child.printed(new RegExp(`job ${throws.id} left an uncaught exception: late exception`), 20_000);
