@@ -2,6 +2,10 @@ import { messageOf } from "../base/errors.ts";
 import type { Logger } from "../base/logger.ts";
 
 export const JOB_EVENTS = ["started", "completed", "retried", "failed", "stalled"] as const;
+/**
+ * What `dueq.on` reports of a job in this process: a run began, it succeeded, it threw and will be retried, it failed for
+ * good, or its lease was lost.
+ */
 export type JobEvent = (typeof JOB_EVENTS)[number];
 
 /** The listeners of `dueq.on`. What they are given is a JobInfo. */

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { PermanentError } from "../../mod.ts";
-import { aborted, dbTest, gate, refusal } from "../support/harness.ts";
+import { aborted, dbTest, embedded, gate, refusal, url } from "../support/harness.ts";
 
 const ids = (jobs) => jobs.map((job) => job.id);
 
@@ -116,4 +116,15 @@ dbTest("prune deletes only finished jobs, by retention or by age", async ({ dueq
   assert.equal(await dueq.prune({ queue: "mail", older_than: "0s" }), 2);
   assert.equal(await dueq.prune({ older_than: "0s" }), 1);
   assert.deepEqual(ids(await dueq.jobs()), [waiting.id]);
+});
+
+dbTest("stats and schedules read early times in a zone whose offset then had seconds", async ({ open, sql }) => {
+  const dueq = open(embedded ? {} : { url: `${url}?timezone=Europe/Amsterdam` });
+  const early = new Date("1900-01-01Z");
+  await dueq.queue("q").put(1, { schedule_at: early });
+  dueq.task({ name: "task" }, () => {});
+  await dueq.schedule("early", { task: "task", at: early });
+  assert.deepEqual((await dueq.stats())[0].oldest_ready_at, early);
+  assert.equal((await dueq.drain()).completed, 1);
+  assert.equal((await sql("select from dueq.jobs where tick = '1900-01-01Z'")).length, 1);
 });

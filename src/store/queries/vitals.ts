@@ -85,17 +85,23 @@ export async function idVitals(store: Store): Promise<{ highest: string; behind:
 
 /** Also counts what a live process would have moved on: scheduled jobs past their time, and expired leases. */
 export function findUnclaimed(store: Store, age: number): Promise<Unclaimed[]> {
-  const waiting = `state = 'ready' and greatest(enqueued_at, schedule_at) < ${AGO}
+  // A running job's lease may outlast its wake_at, so those are read from the view, which knows of workers' holds.
+  const overdue = `state = 'ready' and greatest(enqueued_at, schedule_at) < ${AGO}
     or state in ('scheduled', 'running') and wake_at < ${AGO}`;
   return read(
     store,
     `select coalesce(json_agg(json_build_object(
       'queue', queue, 'task', task, 'count', count, 'paused', queue in (select queue from ${store.at}.pauses)
     ) order by count desc), '[]') from (
-      select queue, task, count(*) filter (where ${waiting}) as count from ${store.at}.jobs
-      where queue in (select queue from ${store.at}.jobs where ${waiting} group by queue)
-      group by queue, task
-      having not coalesce(bool_or(started_at >= ${AGO} or state = 'running' and wake_at > now()), false)
+      select queue, task, sum(overdue) as count from (
+        select queue, task, count(*) filter (where ${overdue}) as overdue, bool_or(started_at >= ${AGO}) as served
+        from ${store.at}.jobs
+        where state <> 'running' and queue in (select queue from ${store.at}.jobs where ${overdue} group by queue)
+        group by queue, task
+        union all
+        select queue, task, count(*) filter (where lease_until < ${AGO}), bool_or(started_at >= ${AGO} or lease_until > now())
+        from ${store.at}.running group by queue, task
+      ) parts group by queue, task having not coalesce(bool_or(served), false)
     ) tasks where count > 0`,
     `${age} milliseconds`,
   );

@@ -39,6 +39,8 @@ end $$;
 create or replace function @schema@.unclaimed(_only text, _patience interval) returns jsonb stable ${PINNED} as $$
 declare
   _before timestamptz := clock() - _patience;
+  -- A job's own lease may have lapsed while its worker holds all of its jobs at once.
+  _holding text[] := array(select id from workers where holds_until > _before + _patience);
   _state constant text := 'running';
   _queue text;
   _task text;
@@ -47,8 +49,8 @@ declare
   _found jsonb := '[]';
 begin
   foreach _queue in array ${QUEUES} loop
-    _busy := array(select distinct coalesce(task, '') from (${timed("task, wake_at", 10 * SMALL_GROUP)}) running
-      where wake_at > _before + _patience);
+    _busy := array(select distinct coalesce(task, '') from (${timed("task, wake_at, worker", 10 * SMALL_GROUP)}) running
+      where wake_at > _before + _patience or worker = any (_holding));
     _task := '';
     while _task is not null and jsonb_array_length(_found) < 30 loop
       if _task <> all (_busy) then
