@@ -8,10 +8,34 @@ import type { SentContent } from "./send.ts";
 
 /** A step that has stored its result, a sleep, or a child. `JobInfo.timeline` says more of each. */
 export type StepInfo =
-  | { kind: "step"; name: string; value: unknown }
-  | { kind: "sleep"; name: string; until: Date }
-  | { kind: "call"; name: string; id: string }
-  | { kind: "encrypted" };
+  | {
+    /** A step that has stored its result. */
+    kind: "step";
+    /** The name that the handler gave it. */
+    name: string;
+    /** Its result. */
+    value: unknown;
+  }
+  | {
+    /** A sleep, whether or not it has ended. */
+    kind: "sleep";
+    /** The name that the handler gave it. */
+    name: string;
+    /** When it ends. */
+    until: Date;
+  }
+  | {
+    /** A child, whether or not it has ended. */
+    kind: "call";
+    /** The name that the handler gave it. */
+    name: string;
+    /** The child's id. */
+    id: string;
+  }
+  | {
+    /** An entry that cannot be read without the job's key. */
+    kind: "encrypted";
+  };
 
 /** One `step`, `sleep`, `call`, `start` or `receive` of a job. */
 export interface TimelineEntry {

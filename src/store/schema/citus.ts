@@ -36,8 +36,6 @@ do $$
 begin
   perform pg_advisory_xact_lock(hashtext('dueq.migrate'), hashtext(current_schema()));
   if not exists (select from pg_dist_partition where logicalrelid = 'jobs'::regclass) then
-    -- Functions are altered on every node later in this transaction, which Citus allows over one connection only.
-    set local citus.multi_shard_modify_mode = 'sequential';
     perform create_distributed_table('jobs', 'queue', colocate_with => 'none');
     -- The rows have moved to the workers. Left here, they would be copies that no erasure reaches.
     perform truncate_local_data_after_distributing_table('jobs');

@@ -27,13 +27,16 @@ const UNSTAMPED =
 /** SQL for the oid of the schema, which must be first in the search_path. */
 export const NAMESPACE = "(select oid from pg_namespace where nspname = current_schema())";
 
-/** A subquery of dueq's relations and functions. "kind" and "identity" name an object as GRANT does. */
+/**
+ * A subquery of dueq's relations and functions. "kind" and "identity" name an object as GRANT does, with the
+ * schema of each argument's type, which Citus needs.
+ */
 export const OBJECTS: string = `(
     select case relkind when 'S' then 'sequence' else 'table' end as kind, relname::text as name, oid,
-      oid::regclass::text as identity, relacl as acl, relowner as owner, null::integer as revision
+      format('%I.%I', current_schema(), relname) collate "default" as identity, relacl as acl, relowner as owner, null::integer as revision
     from pg_class where relnamespace = ${NAMESPACE} and relname = any (${listOf([...TABLES, ...SEQUENCES, ...VIEWS])})
     union all
-    select 'function', proname::text, oid, oid::regprocedure::text, proacl, proowner,
+    select 'function', proname::text, oid, (pg_identify_object('pg_proc'::regclass, oid, 0)).identity collate "default", proacl, proowner,
       coalesce(substring(prosrc from '^ ${STAMP}(\\d+)')::integer, 1)
     from pg_proc where pronamespace = ${NAMESPACE} and (prosrc like ' ${STAMP}%'
       or proname = any (${listOf(UNSTAMPED)}) and proconfig[1] like 'search_path=%, pg_temp')

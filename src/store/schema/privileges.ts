@@ -38,21 +38,25 @@ const DEFAULT_GRANTEES = `(
       and defaclnamespace in (0, (select oid from pg_namespace where nspname = current_schema()))
   )`;
 
+/** Runs each of `_statements`. Citus names an argument's type to its nodes in full only if it is not in the search_path. */
+const EXECUTE_STATEMENTS = `set local search_path = pg_catalog, pg_temp;
+  for _i in 1 .. cardinality(_statements) loop
+    execute _statements[_i];
+  end loop;
+  set local search_path = @schema@, pg_temp;`;
+
 export const reapplyGrants: string = `
 -- Gives each role that has a kind, or each of _roles as { grantee, kind }, all that its kind needs in this revision.
 create or replace function @schema@.reapply_grants(_roles jsonb default null) returns void ${PLPGSQL} as $$
 declare
-  _statement text;
-begin
-  for _statement in
+  _statements text[] := array(
     select format('grant %s on %s %s to %I', privileges, object_kind, string_agg(identity, ', '), pg_get_userbyid(grantee))
     from jsonb_to_recordset(coalesce(_roles, (select jsonb_agg(roles) from ${ROLES} roles))) roles (grantee oid, kind text)
     join ${GRANT_ROWS} on role_kind = roles.kind
     join ${OBJECTS} object on object.kind = object_kind and name = any (names)
-    group by grantee, privileges, object_kind
-  loop
-    execute _statement;
-  end loop;
+    group by grantee, privileges, object_kind);
+begin
+  ${EXECUTE_STATEMENTS}
 end $$;
 `;
 
@@ -69,9 +73,7 @@ end $$;
 export const closeNewObjects: string = `
 do $$
 declare
-  _statement text;
-begin
-  for _statement in
+  _statements text[] := array(
     with created as (
       select * from ${OBJECTS} object where oid <> all (current_setting('dueq.objects_before')::oid[])
     ), grantees as (
@@ -79,10 +81,9 @@ begin
       union
       select kind, identity, quote_ident(pg_get_userbyid(grantee)) from created, aclexplode(acl) where grantee not in (0, owner)
     )
-    select format('revoke all on %s %s from %s', kind, string_agg(identity, ', '), role) from grantees group by kind, role
-  loop
-    execute _statement;
-  end loop;
+    select format('revoke all on %s %s from %s', kind, string_agg(identity, ', '), role) from grantees group by kind, role);
+begin
+  ${EXECUTE_STATEMENTS}
 end $$;
 `;
 
@@ -94,7 +95,7 @@ export const closeRevisionOne: string = `
 do $$
 declare
   _role oid;
-  _object record;
+  _statements text[] := '{}';
 begin
   if exists (select from migrations where revision is not null) then
     return;
@@ -110,10 +111,11 @@ begin
       perform set_config('dueq.roles_before', jsonb_path_query_array(current_setting('dueq.roles_before')::jsonb,
         '$[*] ? (@.grantee != $role)', jsonb_build_object('role', _role))::text, true);
     end if;
-    for _object in select kind, string_agg(identity, ', ') as identities from ${OBJECTS} object group by kind loop
-      execute format('revoke all on %s %s from %I', _object.kind, _object.identities, pg_get_userbyid(_role));
-    end loop;
+    _statements := _statements || array(
+      select format('revoke all on %s %s from %I', kind, string_agg(identity, ', '), pg_get_userbyid(_role))
+      from ${OBJECTS} object group by kind);
   end loop;
+  ${EXECUTE_STATEMENTS}
 end $$;
 `;
 

@@ -12,6 +12,7 @@ import {
   LOCK_TIMEOUT,
   lockTables,
   nameInsertedColumns,
+  oneConnectionPerNode,
   refuseDowngrade,
   refuseFunctionClash,
   refuseRelationClash,
@@ -63,11 +64,13 @@ export function tablesSql(schema: string, version: number): string {
   const { tables } = MIGRATIONS[version - 1]!;
   return inSchema(schema, [
     becomeOwner,
+    oneConnectionPerNode,
     refuseFunctionClash,
     version === 2 ? awaitOldCalls : "",
     notePrivileges,
     lockTables([...tables.matchAll(/^alter table @schema@\.(\w+)/gm)].map((match) => match[1]!)),
-    tables,
+    // Citus passes on the whole text that an ALTER TABLE came in. In a block, that is the statement alone.
+    `do $migration$\nbegin${tables}end $migration$;\n`,
     recordVersion(version),
     closeNewObjects,
   ]);
@@ -77,6 +80,7 @@ export function tablesSql(schema: string, version: number): string {
 export function functionsSql(schema: string): string {
   return inSchema(schema, [
     becomeOwner,
+    oneConnectionPerNode,
     `set local lock_timeout = '${LOCK_TIMEOUT}';\n`,
     refuseDowngrade,
     refuseFunctionClash,
@@ -103,7 +107,7 @@ export function recordIndexesSql(schema: string): string {
 
 /** Spreads the jobs over a Citus cluster. It belongs in one transaction. */
 export function distributionSql(schema: string): string {
-  return inSchema(schema, [distribute]);
+  return inSchema(schema, [oneConnectionPerNode, distribute]);
 }
 
 /** From version 0, an installation. From a later one, an upgrade that begins and commits its own transactions. */

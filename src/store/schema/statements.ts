@@ -33,6 +33,9 @@ begin
 end $$;
 `;
 
+/** Citus changes types and functions only in a transaction that has used one connection to each node. Elsewhere this is unused. */
+export const oneConnectionPerNode: string = "set local citus.multi_shard_modify_mode = 'sequential';\n";
+
 export const refuseRelationClash: string = refuseClash(
   `select relname from pg_class where relnamespace = ${NAMESPACE}
     and relname = any (${listOf([...TABLES, ...SEQUENCES, ...VIEWS])})`,
