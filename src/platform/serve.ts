@@ -21,7 +21,7 @@ export async function serveHttp(
   on_error: (error: unknown) => void,
 ): Promise<Server> {
   const { createServer } = await importUnbundled<typeof import("node:http")>("node:http");
-  const guarded: Fetch = async (request) => {
+  const fetchOrFail: Fetch = async (request) => {
     try {
       return await fetch(request);
     } catch (error) {
@@ -30,7 +30,7 @@ export async function serveHttp(
     }
   };
   const server = createServer((incoming, outgoing) =>
-    answer(guarded, incoming, outgoing).catch(() => outgoing.destroy())
+    answer(fetchOrFail, incoming, outgoing).catch(() => outgoing.destroy())
   );
   await new Promise<void>((resolve, reject) => server.once("error", reject).listen(port, hostname, resolve));
   return {

@@ -101,3 +101,18 @@ dbTest("a queue that cannot be pruned stops neither recovery nor other queues", 
   assert.deepEqual(await sql("select queue from dueq.jobs"), [{ queue: "a" }]);
   assert.match(logs.join("\n"), /warn: Queue "a": finished jobs cannot be pruned/);
 }, citus && "changes the jobs table");
+
+dbTest("a task's own lease keeps its worker's jobs, also in the views", async ({ dueq, open, sql }) => {
+  const [started, finish] = [gate(), gate()];
+  const job = await dueq.task({ name: "job", lease: "3h" }, () => (started.open(), finish.opened))();
+  await dueq.work({ lease: "1h", poll: "1h" });
+  await started.opened;
+  await sql("update dueq.jobs set wake_at = '2000-01-01'");
+  await open().drain();
+  const leases = await sql("select lease_until > now() + interval '2 hours' as held from dueq.running");
+  assert.deepEqual([leases, await sql("select id from dueq.expired")], [[{ held: true }], []]);
+  await sql("update dueq.workers set holds_until = null");
+  assert.equal((await sql("select id from dueq.expired")).length, 1);
+  finish.open();
+  assert.deepEqual(await ending(job), CLEAN);
+});

@@ -145,3 +145,21 @@ for (const [how, upgrade] of Object.entries(upgrades)) {
     await assert.rejects(dueq.drain(), refusal("schema_too_new"));
   });
 }
+
+dbTest("a job whose step a newer schema refuses is handed back", async (fixture) => {
+  const [started, upgraded] = [gate(), gate()];
+  const job = await fixture.dueq.task(
+    { name: "job" },
+    (_: void, { step }) => step("one", () => (started.open(), upgraded.opened)),
+  )();
+  const worker = await fixture.dueq.work({ poll: "20ms" });
+  await started.opened;
+  await upgrades["has dropped its functions"](fixture);
+  await fixture.sql("alter table dueq.entries rename to history");
+  upgraded.open();
+  await worker.done;
+  assert.deepEqual(await fixture.sql("select state, attempt from dueq.jobs where id = $1", [job.id]), [{
+    state: "ready",
+    attempt: 0,
+  }]);
+});

@@ -1,7 +1,7 @@
 import { hasCode, messageOf } from "../../base/errors.ts";
 import { delay } from "../../platform/timers.ts";
 import { never } from "../../tasks/steps/journal.ts";
-import type { Attempt } from "../attempt.ts";
+import { type Attempt, RELEASE } from "../attempt.ts";
 import type { Engine } from "../engine.ts";
 
 const FIRST_PAUSE_MS = 50;
@@ -23,9 +23,12 @@ export async function persist<T>(
       if (answer === null) attempt.lose();
       else if (!attempt.outcome) return answer;
     } catch (error) {
-      if (!hasCode(error, "database_unreachable", "database_timeout", "database_error", "closed", "schema_too_new")) {
-        throw error;
+      if (hasCode(error, "schema_too_new")) {
+        // Waiting cannot help, so the job is left to a worker of the newer release.
+        attempt.end(RELEASE, error);
+        break;
       }
+      if (!hasCode(error, "database_unreachable", "database_timeout", "database_error", "closed")) throw error;
       const message = `${attempt.definition.label}: job ${attempt.id} waits for the database. ${messageOf(error)}`;
       if (pauseMs === FIRST_PAUSE_MS) logger.warn(message);
       await delay(pauseMs);

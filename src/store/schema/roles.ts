@@ -33,7 +33,7 @@ export const GRANTS: Record<RoleKind, Grant[]> = {
     ["select", "table", ["migrations", "pauses", ...VIEWS]],
     [`select (${MONITOR_COLUMNS})`, "table", ["jobs"]],
     ["select (name, timing, declared, saved_at, next_at, last_at)", "table", ["schedules"]],
-    ["execute", "function", ["clock", "count_jobs", "late_ids", "queues", "sample_size"]],
+    ["execute", "function", ["clock", "count_jobs", "late_ids", "queues", "sample_size", "worker_holds"]],
   ],
 };
 

@@ -4,10 +4,10 @@ import { search } from "./search.ts";
 
 const STATES = ["scheduled", "ready", "running", "completed", "failed", "cancelled"];
 /** A job's own lease, or its worker's hold on all its jobs if that lasts longer. */
-const LEASE_UNTIL = `greatest(wake_at, ((
-    select jsonb_object_agg(id, holds_until) from @schema@.workers where holds_until is not null) ->> worker)::timestamptz)`;
-const RUNNING =
-  `select id, queue, task, topic, nullif(key, '') as key, priority, attempt, stalls, enqueued_at, started_at,
+const LEASE_UNTIL = "greatest(wake_at, ((select by_worker from holds) ->> worker)::timestamptz)";
+/** Citus evaluates a materialized CTE on the coordinator, which is the only node that has the table of workers. */
+const RUNNING = `with holds as materialized (select @schema@.worker_holds() as by_worker)
+select id, queue, task, topic, nullif(key, '') as key, priority, attempt, stalls, enqueued_at, started_at,
   ${LEASE_UNTIL} as lease_until, worker
 from @schema@.jobs where state = 'running'`;
 

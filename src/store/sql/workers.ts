@@ -1,4 +1,4 @@
-import { PINNED, PLPGSQL } from "./header.ts";
+import { DEFINER, PINNED, PLPGSQL } from "./header.ts";
 
 /** The first key of every worker's session lock. The second comes from its id. */
 const LOCK_SPACE = "hashtext('dueq.workers') & 2147483647";
@@ -44,6 +44,12 @@ begin
   return found;
 end $$;
 
+-- The end of each worker's hold, by its id. The views call this, because Citus lets no view join workers with jobs.
+create or replace function @schema@.worker_holds() returns jsonb stable ${DEFINER} as $$
+begin
+  return (select jsonb_object_agg(id, holds_until) from workers where holds_until is not null);
+end $$;
+
 -- The workers, other than _except, whose session lock has gone from a server that has been up all the while.
 create or replace function @schema@.unlocked_workers(_except text, _now timestamptz) returns text[] ${PLPGSQL} as $$
 declare
@@ -72,6 +78,11 @@ declare
   _queue text;
   _ids bigint[];
 begin
+  if _unlocked = '{}' then
+    return null;
+  end if;
+  -- The caller's own row comes first, or two workers that were cut off together could each wait for the other.
+  perform from workers where id = _except for update;
   for _worker in select * from workers where id = any (_unlocked) and locked_on is not null for update skip locked loop
     _dead_at := greatest(coalesce(_worker.unlocked_at, _now) + ${RECONNECT_GRACE}, _worker.seen_at + ${MIN_SILENCE});
     if _dead_at > _now then
