@@ -111,7 +111,8 @@ export async function insertNewJobs({ store, signals }: Core, newJobs: NewJob[],
   return await store.lockWaits.run((lockTimeoutMs) =>
     transaction(database, async (own) => {
       // Under a higher default level, a key that another producer takes meanwhile would fail the whole call.
-      await own.query(`set transaction isolation level read committed; set local lock_timeout = ${lockTimeoutMs}`);
+      await own.query("set transaction isolation level read committed");
+      await store.text(`${store.at}.set_lock_timeout(${lockTimeoutMs})`, [], own);
       return await insert(own);
     })
   );

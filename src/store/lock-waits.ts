@@ -44,9 +44,9 @@ export class LockWaits {
   }
 }
 
-/** An expression that waits at most this long for each lock. The limit lasts until its transaction ends. */
-export function withLockTimeout(expression: string, ms: number): string {
-  return `case when set_config('lock_timeout', '${ms}', true) is not null then (${expression}) end`;
+/** An expression that waits at most this long for each lock. The limit lasts until its transaction ends. `schema` is quoted. */
+export function withLockTimeout(schema: string, expression: string, ms: number): string {
+  return `case when ${schema}.set_lock_timeout(${ms}) then (${expression}) end`;
 }
 
 export function isLockTimeout(error: unknown): boolean {

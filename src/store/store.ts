@@ -72,7 +72,9 @@ export class Store {
   /** Like `json`, for an expression that may wait for an application's transaction. Such waits cannot fill the pool. */
   contended<T>(expression: string, params: Params, tx?: object): Promise<T> {
     if (tx) return this.json(expression, params, tx);
-    return this.lockWaits.run((lockTimeoutMs) => this.json(withLockTimeout(expression, lockTimeoutMs), params));
+    return this.lockWaits.run((lockTimeoutMs) =>
+      this.json(withLockTimeout(this.at, expression, lockTimeoutMs), params)
+    );
   }
 
   /** Runs a whole statement that answers with at most one text column, named `value`. */

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import postgres from "postgres";
 import { holdOpen } from "../support/faults.ts";
-import { serverTest, until, url } from "../support/harness.ts";
+import { citus, serverTest, until, url } from "../support/harness.ts";
 
 for (const level of ["repeatable read", "serializable"]) {
   for (const pool of ["its own pool", "the caller's pool"]) {
@@ -14,7 +14,9 @@ for (const level of ["repeatable read", "serializable"]) {
 
       const commit = await holdOpen(fixture, "select dueq.put('q', '0', unique_key => 'a')");
       const late = queues[0].put(1, { unique_key: "a" });
-      await until(async () => (await fixture.sql("select from pg_locks where not granted"))[0]);
+      await until(async () =>
+        (await fixture.sql(`select from ${citus ? "citus_lock_waits" : "pg_locks where not granted"}`))[0]
+      );
       await commit();
       assert.equal((await late).duplicate, true);
 

@@ -62,7 +62,7 @@ export async function moveSchedules(store: Store, moves: Move[]): Promise<Move[]
   const sorted = [...moves].sort((a, b) => a.name < b.name ? -1 : 1);
   const fire = `select count(${store.at}.fire(move)) from jsonb_array_elements($1::text::jsonb) move`;
   try {
-    await store.text(withLockTimeout(fire, SHORT_WAIT_MS), [JSON.stringify(sorted)]);
+    await store.text(withLockTimeout(store.at, fire, SHORT_WAIT_MS), [JSON.stringify(sorted)]);
     return [];
   } catch (error) {
     if (!isLockTimeout(error)) throw error;

@@ -18,7 +18,16 @@ export const GRANTS: Record<RoleKind, Grant[]> = {
   producer: [
     ["select", "table", ["migrations"]],
     ["select, insert", "table", ["secrets"]],
-    ["execute", "function", ["add", "add_plain", "enqueue", "enqueue_many", "put", "send", "store_sent_value"]],
+    ["execute", "function", [
+      "add",
+      "add_plain",
+      "enqueue",
+      "enqueue_many",
+      "put",
+      "set_lock_timeout",
+      "send",
+      "store_sent_value",
+    ]],
   ],
   worker: [
     ["select", "table", ["migrations", ...VIEWS]],

@@ -2,6 +2,7 @@ import { PINNED, PLPGSQL } from "./header.ts";
 
 /** The job has a parent, or may have children. Every parent has steps. */
 export const IN_TREE = "(parent_id is not null or steps is not null)";
+const WITHOUT_CITUS = "current_setting('citus.shard_count', true) is null";
 
 /**
  * The one lock order. A job and its descendants form a tree, and changes travel both ways in it: a cancel goes down, and
@@ -9,6 +10,18 @@ export const IN_TREE = "(parent_id is not null or steps is not null)";
  * takes several roots in the order of their ids. Statements that skip locked rows, or lock a single job, need no root.
  */
 export const locks: string = `
+-- Limits each wait for a lock until the transaction ends, and gives true.
+create or replace function @schema@.set_lock_timeout(_ms integer) returns boolean ${PLPGSQL} as $$
+begin
+  if ${WITHOUT_CITUS} then
+    return set_config('lock_timeout', _ms::text, true) is not null;
+  end if;
+  -- The waits are on the shards, and Citus passes on only a SET LOCAL statement in a block.
+  set local citus.propagate_set_commands = 'local';
+  execute format('do ''begin set local lock_timeout = %s; end''', _ms);
+  return true;
+end $$;
+
 -- Finds and locks a job by its id alone. The lock names the queue, as a distributed table demands.
 create or replace function @schema@.lock_job(_id bigint) returns @schema@.jobs ${PLPGSQL} as $$
 declare
@@ -82,7 +95,7 @@ begin
     return;
   end if;
   -- One probe spares an installation without children the look at each job. On Citus that probe would ask every shard.
-  if current_setting('citus.shard_count', true) is null then
+  if ${WITHOUT_CITUS} then
     perform from jobs where parent_id is not null order by parent_id limit 1;
     if not found then
       return;
