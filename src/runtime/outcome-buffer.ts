@@ -66,7 +66,8 @@ export class OutcomeBuffer {
     // A transaction whose commit failed may have committed all the same.
     if (attempt.committing) attempt.answerLost = true;
     if (kind === "committed") this.#loop.reporter.completed(attempt);
-    else if (kind !== "lost") this.#unsent.push(attempt);
+    if (kind === "committed" || kind === "lost") this.#loop.registration.taskLeases.delete(attempt);
+    else this.#unsent.push(attempt);
   }
 
   /** A job that went unrenewed for long may have been recovered, and charged a stall although it never started. */
@@ -94,8 +95,9 @@ export class OutcomeBuffer {
   }
 
   recorded(batch: OutcomeBatch, answers: Answer[]): void {
-    const { reporter } = this.#loop;
+    const { reporter, registration: { taskLeases } } = this.#loop;
     this.#inFlight.delete(batch);
+    if (taskLeases.size > 0) { for (const attempt of batch.groups.flat()) taskLeases.delete(attempt); }
     batch.groups.forEach((attempts, index) => {
       const answer = answers[index]!;
       if (Array.isArray(answer)) {

@@ -11,6 +11,8 @@ import type { WorkerTasks } from "./worker-tasks.ts";
 /** A hold lasts this much longer than a task's lease, so that jobs which start soon after need no heartbeat of their own. */
 const HOLD_MARGIN_MS = 2000;
 const HEARTBEAT_TIMEOUT_MS = 5000;
+/** The time to reconnect after a lost session lock counts from the last heartbeat, so a worker with jobs sends them often. */
+const BUSY_HEARTBEAT_INTERVAL_MS = 500;
 
 export type Host = Pick<Heartbeat, "host" | "pid">;
 
@@ -28,7 +30,7 @@ export class Registration {
   tasks: WorkerTasks;
   /** When a heartbeat was last sent. */
   sentAt = 0;
-  /** The task's own lease, for each running attempt whose task has one. */
+  /** The task's own lease, for each attempt whose task has one, from its start until its outcome is recorded. */
   readonly taskLeases: Map<object, number> = new Map();
   /** Says whether any held job needs a hold of one lease, because the lease on its own row is not enough. */
   needsHold: () => boolean = () => false;
@@ -37,6 +39,7 @@ export class Registration {
   readonly #failures: FailureTracker;
   readonly #host: Host;
   #count = 0;
+  #sendingWhileBusy = false;
   #lockedOn: string | undefined;
   /** The earliest end of a hold among the heartbeats since `#extendHold` sent its own. Any of them may be the last to apply. */
   #earliestHoldEnd = 0;
@@ -117,6 +120,13 @@ export class Registration {
   /** Sends a heartbeat by itself, and never rejects: a failure shows in the loop's other statements. */
   async send(stopped?: true): Promise<void> {
     await this.#record(this.next(stopped)).catch(() => {});
+  }
+
+  /** The loop calls this at each tick while it has running jobs. */
+  tickWhileBusy(now: number): void {
+    if (!this.#lockedOn || this.#sendingWhileBusy || now - this.sentAt < BUSY_HEARTBEAT_INTERVAL_MS) return;
+    this.#sendingWhileBusy = true;
+    void this.send().then(() => this.#sendingWhileBusy = false);
   }
 
   /** Whether the jobs of this loop are safe for `leaseMs` from now, even if it sends nothing more. */

@@ -92,6 +92,7 @@ export class Runtime {
         else this.#claimer.tick(now, !accepting && this.#isDraining() && this.#isIdle());
         this.#outcomes.tick(now);
         this.#leases.tick(now);
+        if (this.#slots.running.size > 0) this.registration.tickWhileBusy(now);
         if (accepting) this.#maintenance.tick(now);
         if (this.#isFinished(accepting, now)) return this.#report();
         await this.#alarm.waitUntil(Math.min(

@@ -112,7 +112,6 @@ export class Slots implements AttemptOwner {
       this.#blocking.sample(now);
       this.running.delete(attempt);
       if (this.#lending.size > 0) this.#lending.delete(attempt);
-      if (attempt.definition.lease) this.#loop.registration.taskLeases.delete(attempt);
       this.#loop.prefetch.recordRun(now - attempt.startedAt);
     }
     if (attempt === this.#isolated) this.#isolated = undefined;

@@ -163,3 +163,11 @@ dbTest("a job whose step a newer schema refuses is handed back", async (fixture)
     attempt: 0,
   }]);
 });
+
+serverTest("a worker with a running job sends heartbeats between its polls", async ({ dueq, sql, defer }) => {
+  const finish = gate();
+  defer(finish.open);
+  await dueq.task({ name: "job" }, () => finish.opened)();
+  await dueq.work({ poll: "1h", lease: "1h" });
+  await until(async () => (await sql("select from dueq.workers where heartbeat >= 4")).length);
+});

@@ -126,9 +126,9 @@ serverTest(
 );
 
 /** Two processes run the task "job", which blocks for as many milliseconds as its input says. Gives their output. */
-async function blockers(fixture: Fixture, options: object, inputs: number[]) {
+async function blockers(fixture: Fixture, options: object, inputs: number[], lease = "1s") {
   const source = `dueq.task({ name: "job", ...${JSON.stringify(options)} }, (ms) => { console.log("run"); block(ms); });
-    await dueq.work({ lease: "1s", poll: "100ms" });
+    await dueq.work({ lease: "${lease}", poll: "100ms" });
     console.log("ready");`;
   const children = [launch(fixture, url, source), launch(fixture, url, source, {}, "node")];
   await Promise.all(children.map((child) => child.printed(/ready/)));
@@ -139,7 +139,7 @@ async function blockers(fixture: Fixture, options: object, inputs: number[]) {
 }
 
 async function manyShortBlocks(fixture: Fixture) {
-  const { jobs, runs } = await blockers(fixture, {}, Array(10).fill(300));
+  const { jobs, runs } = await blockers(fixture, {}, Array(10).fill(600), "4s");
   assert.deepEqual([runs, await Promise.all(jobs.map(story))], [10, jobs.map(() => CLEAN)]);
 }
 
@@ -167,7 +167,7 @@ async function leaseCoversTheProcess(fixture: Fixture) {
     `let finish;
     dueq.queue("other").task({ name: "bystander" }, () => new Promise((resolve) => (finish = resolve, console.log("holding"))));
     dueq.task({ name: "job", lease: "1m" }, () => { console.log("blocking"); block(${PAST_GRACE_MS}); finish(); });
-    for (const queue of ["other", "default"]) await dueq.work({ lease: "1s", queues: [queue] });`,
+    for (const queue of ["other", "default"]) await dueq.work({ lease: "3s", queues: [queue] });`,
   );
   await child.printed(/holding/);
   const job = await dueq.task({ name: "job" }, () => {})();

@@ -27,7 +27,7 @@ export interface WorkerInfo {
   running: number;
   /** When it started, on the database's clock. */
   started_at: Date;
-  /** Its last heartbeat. A live worker sends one each `poll`. */
+  /** Its last heartbeat. A live worker sends one at least each `poll`. */
   seen_at: Date;
 }
 
