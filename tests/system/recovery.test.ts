@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import process from "node:process";
 import { startProxy } from "../../scripts/chaos/proxy.ts";
 import { type Postgres, startPostgres } from "../../scripts/postgres.ts";
+import { SERVER_IDENTITY } from "../../src/store/sql/workers.ts";
 import { project } from "../support/cli.ts";
 import { CLEAN, ending, story } from "../support/faults.ts";
 import { allFinished, type Fixture, serverTest, sleep, until, url } from "../support/harness.ts";
@@ -41,7 +42,8 @@ async function holder(fixture: Fixture, address: string, rivalAddress = url, opt
   await rival.work({ poll: "100ms" });
   const assertKept = async () => {
     await sleep(PAST_GRACE_MS);
-    assert.deepEqual(await story(job), { ...CLEAN, state: "running" });
+    // The first statement after a failover may still meet a connection to the old server.
+    assert.deepEqual(await until(() => story(job).catch(() => undefined)), { ...CLEAN, state: "running" });
   };
   const assertRecoveredAfterKill = async () => {
     await child.kill();
@@ -117,6 +119,8 @@ serverTest(
       const before = await until(lockedOn);
       child.signal("SIGSTOP");
       await mishap(primary);
+      const identity = async () => (await query(`select ${SERVER_IDENTITY} as identity`).catch(() => []))[0]?.identity;
+      await until(async () => ![undefined, before].includes(await identity()), 60_000);
       await assertKept();
       child.signal("SIGCONT");
       await until(async () => ![undefined, null, before].includes(await lockedOn()));
