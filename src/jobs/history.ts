@@ -8,6 +8,14 @@ export interface StoredThrow {
   message: string;
 }
 
+/** When the handler asked for an operation. */
+export interface Asked {
+  /** The position of the outcome that it had got last, or -1 for none. */
+  after: number;
+  /** Milliseconds that it then spent on I/O of its own, unless it asked at once. */
+  lag?: number;
+}
+
 /** The members that an entry with an outcome may have. Values are encoded. */
 interface OutcomeFields {
   value?: unknown;
@@ -16,8 +24,6 @@ interface OutcomeFields {
   sent?: number;
   /** The result is in the child's own row. */
   in_child?: true;
-  /** Milliseconds that the handler spent on other things before it asked for the operation. */
-  lag?: number;
   /** Its place among the outcomes, where that is not its position. */
   order?: number;
 }
@@ -25,17 +31,19 @@ interface OutcomeFields {
 /** The content of an entry. The `steps` column of format 1 holds those with `value`, `sleep` and `calls`. */
 export type Entry =
   /** One run of a step's body. With `retry_at`, it failed and will be run again. `at` is from format 1. */
-  | ({ step: string; ms?: number; retry_at?: string; at?: number } & OutcomeFields)
-  | { sleep: string; until: string }
-  | { calls: [name: string, id: number][] }
-  | ({ start: string } & OutcomeFields)
-  | { receive: string; topic: string; until?: string }
+  | ({ step: string; ms?: number; retry_at?: string; at?: number; asked?: Asked } & OutcomeFields)
+  | { sleep: string; until: string; asked?: Asked }
+  | { calls: [name: string, id: number, asked?: Asked][] }
+  | ({ start: string; asked: Asked } & OutcomeFields)
+  | { receive: string; topic: string; until?: string; asked: Asked }
   /** How a sleep, a call or a receive ended. With `kind`, a call or a start was refused before it made a job. */
   | ({ ended: string; kind?: OperationKind } & OutcomeFields)
   /** The handler went on past the failure at this position, to the operation `next`. */
   | { confirm: number; next?: string }
   /** The failure at this position ended a run. */
   | { forget: number }
+  /** The latest outcome of this name takes another place, ahead of outcomes that were stored before a deploy added it. */
+  | { move: string; order: number }
   /** The sent value at this position did not fit the schema of the receive `name`. */
   | { skipped: number; name: string; reason: string };
 
@@ -50,6 +58,7 @@ export interface PlacedEntry {
 export interface Outcome extends OutcomeFields {
   position: number;
   order: number;
+  moved?: true;
   /** For a failure: whether later runs meet it again, and which operation came after it. */
   confirmed?: { next?: string };
 }
@@ -61,6 +70,7 @@ export interface Operation {
   /** Of its first entry. */
   readonly position: number;
   readonly failures: (StoredThrow & { at: number })[];
+  asked?: Asked;
   started_at?: number;
   ended_at?: number;
   /** The end of a sleep, the timeout of a receive, or the next try of a step. */
@@ -94,7 +104,9 @@ export class History {
   apply(placed: PlacedEntry): Operation[] {
     const { entry, position } = placed;
     this.length = position + 1;
-    if ("calls" in entry) return entry.calls.map(([name, job]) => this.#begin("call", name, placed, { job }));
+    if ("calls" in entry) {
+      return entry.calls.map(([name, job, asked]) => this.#begin("call", name, placed, { job, asked }));
+    }
     if ("sleep" in entry) return [this.#begin("sleep", entry.sleep, placed, { until: Date.parse(entry.until) })];
     if ("receive" in entry) {
       const until = entry.until === undefined ? undefined : Date.parse(entry.until);
@@ -105,6 +117,11 @@ export class History {
       return [this.#end(this.#begin("start", entry.start, placed, { job: placed.child_id! }), entry, placed)];
     }
     if ("ended" in entry) return [this.#end(this.#unsettled(entry.kind ?? "call", entry.ended, placed), entry, placed)];
+    if ("move" in entry) {
+      const operation = this.named(entry.move).findLast(({ outcome }) => outcome)!;
+      Object.assign(operation.outcome!, { order: entry.order, moved: true });
+      return [];
+    }
     if ("skipped" in entry) {
       this.usedValues.add(entry.skipped);
       const failure = { name: "DueqError", message: entry.reason, at: placed.stored_at! };
@@ -140,13 +157,18 @@ export class History {
 
   #begin(kind: OperationKind, name: string, placed: PlacedEntry, fields: Partial<Operation>): Operation {
     const operation = this.#unsettled(kind, name, placed);
+    const { asked } = placed.entry as { asked?: Asked };
     this.open.add(operation);
-    return Object.assign(operation, { started_at: placed.stored_at, ended_at: undefined, outcome: undefined }, fields);
+    return Object.assign(
+      operation,
+      { asked, started_at: placed.stored_at, ended_at: undefined, outcome: undefined },
+      fields,
+    );
   }
 
   #end(operation: Operation, fields: OutcomeFields, { position, stored_at }: PlacedEntry): Operation {
-    const { value, error, sent, in_child, lag, order = position } = fields;
-    operation.outcome = { value, error, sent, in_child, lag, order, position };
+    const { value, error, sent, in_child, order = position } = fields;
+    operation.outcome = { value, error, sent, in_child, order, position };
     operation.ended_at = stored_at;
     this.open.delete(operation);
     if (sent !== undefined) this.usedValues.add(sent);

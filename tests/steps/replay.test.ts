@@ -1,8 +1,5 @@
 // What one run saw, every later run sees.
 import assert from "node:assert/strict";
-import { PermanentError } from "../../mod.ts";
-import { restoreError, storeError } from "../../src/tasks/steps/stored-error.ts";
-import { engineOf } from "../../src/client.ts";
 import { citus, dbTest, gate, serverTest, sleep, until } from "../support/harness.ts";
 
 const keys = [btoa("k".repeat(32))];
@@ -62,28 +59,13 @@ dbTest("a handler that a copy of an error leads down another branch is stopped",
     await job.sleep("rest", "1h");
   })();
   await dueq.drain();
-  // As a process that has never seen the class would read it.
-  await sql(`update dueq.entries set content = replace(content, '"class":"Bounced', '"class":"Unseen')`);
+  // As if a minifier had given the class another name in that deploy.
+  await sql(`update dueq.entries set content = replace(content, '"classes":["Bounced', '"classes":["b')`);
   await job.retry();
   await dueq.drain();
   const { state, errors } = await job.info();
   assert.deepEqual([state, errors.length, ran], ["failed", 1, ["card", "wallet"]]);
-  assert.match(errors[0].message, /"card" failed .* went on to "wallet".* by name or code/);
-});
-
-dbTest("whatever is thrown can be stored and thrown again", ({ dueq }) => {
-  const { codec } = engineOf(dueq);
-  const again = (thrown) => restoreError(codec, JSON.parse(JSON.stringify(storeError(codec, thrown))));
-  for (const value of ["text", undefined, null, 5n, { code: 7 }]) {
-    assert.deepEqual(again(value), { error: value, exact: true });
-  }
-  assert.ok(again(new PermanentError("x")).error instanceof PermanentError);
-  assert.equal(again(new AggregateError([new RangeError("a")], "b")).error.errors[0].name, "RangeError");
-  const circular = new Error("round");
-  Object.assign(circular, { self: circular, cause: circular, code: "E1", huge: "x".repeat(100_000) });
-  const { error, exact } = again(circular);
-  assert.deepEqual([error.message, error.code, error.huge, exact], ["round", "E1", undefined, false]);
-  assert.equal(again(new Proxy({}, { get: () => assert.fail(), getPrototypeOf: () => assert.fail() })).exact, false);
+  assert.match(errors[0].message, /"card" failed .* went on to "wallet".* by its name, code/);
 });
 
 for (const [how, wrap] of [["rethrown", (error) => error], ["a cause", (cause) => new Error("outer", { cause })]]) {

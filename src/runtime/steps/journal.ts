@@ -1,5 +1,6 @@
 import { DueqError, hasCode, messageOf } from "../../base/errors.ts";
 import { type Entry, History, type PlacedEntry } from "../../jobs/history.ts";
+import { afterTurn } from "../../platform/timers.ts";
 import type { Envelope } from "../../sealing/envelope.ts";
 import { reserveIds } from "../../store/queries/attempts.ts";
 import { type EntryRow, type News, readNews } from "../../store/queries/entries.ts";
@@ -51,7 +52,7 @@ export class StoredJournal implements Journal, ParkedRun {
   readonly #inbox = new Inbox();
   #refreshing: Promise<void> = Promise.resolve();
   #nextRefresh: Promise<void> | undefined;
-  /** Set from a suspension until the handler has been seen to go on by itself, or could no longer be believed to. */
+  /** Set from a suspension until the handler has been seen to go on by itself. */
   #suspendedAt: number | undefined;
   #resuming: Attempt | undefined;
   #failing = false;
@@ -122,8 +123,13 @@ export class StoredJournal implements Journal, ParkedRun {
   }
 
   drop(): void {
-    // A handler that has its signal may end because of it.
-    if (this.attempt.watchesSignal) this.#suspendedAt = undefined;
+    // The signal cuts a handler's own I/O short, and also ends a handler that only waits for it. The two look the same, so
+    // going on because of the signal takes one suspension back, and not the next, which has allowed time for that I/O.
+    if (this.attempt.watchesSignal && this.patienceMs > 0) {
+      const suspendedAt = this.#suspendedAt;
+      this.#suspendedAt = undefined;
+      afterTurn(() => this.#suspendedAt = suspendedAt);
+    }
     this.attempt.abort(suspended());
   }
 

@@ -1,5 +1,5 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import { DueqError, messageOf } from "../../base/errors.ts";
+import { DueqError, hasCode, messageOf } from "../../base/errors.ts";
 import { checkOptions } from "../../base/rules.ts";
 import { byteLength, describeValue } from "../../base/text.ts";
 import type { Moment } from "../../base/time.ts";
@@ -46,19 +46,19 @@ export class Actions {
 
   /** One try of a step. It throws only a failure that is not the step's own, and so is not stored. */
   async step(request: Request, body: StepBody, settings: StepSettings | undefined): Promise<void> {
-    const { name, lag } = request;
+    const { name, asked } = request;
     const { codec } = this.#core;
     const journal = this.#journal;
     const retries = request.operation?.retries ?? 0;
     const began = performance.now();
-    const fields = (): object => ({ step: name, ms: Math.round(performance.now() - began), lag });
+    const fields = (): object => ({ step: name, ms: Math.round(performance.now() - began), asked });
     let json: string;
     try {
       json = encodeStep(codec, name, await insideStep.run(this, runBody, name, body, settings, retries + 1, journal));
       this.#countBytes(name + json);
     } catch (error) {
-      // The signal may have caused it.
-      if (journal.interrupted) throw error;
+      // The signal may have caused it, or the body has snoozed the job.
+      if (journal.interrupted || hasCode(error, "interrupted")) throw error;
       const failed = { ...fields(), error: storeError(codec, error) };
       const delayMs = retryDelay(settings, retries, error);
       if (delayMs === undefined) request.thrown = { error };
@@ -69,26 +69,26 @@ export class Actions {
     await journal.append({ json: `${JSON.stringify(fields()).slice(0, -1)},"value":${json}}` });
   }
 
-  async sleep({ name }: Request, until: Moment): Promise<void> {
+  async sleep({ name, asked }: Request, until: Moment): Promise<void> {
     await this.#journal.refresh();
-    await this.#journal.append({ json: JSON.stringify({ sleep: name, until: this.#dateOf(until) }) });
+    await this.#journal.append({ json: JSON.stringify({ sleep: name, until: this.#dateOf(until), asked }) });
   }
 
-  async receive({ name }: Request, { topic, timeout }: ReceiveSettings): Promise<void> {
+  async receive({ name, asked }: Request, { topic, timeout }: ReceiveSettings): Promise<void> {
     await this.#journal.refresh();
     const until = timeout === undefined ? undefined : this.#dateOf(timeout);
-    await this.#journal.append({ json: JSON.stringify({ receive: name, topic, until }) });
+    await this.#journal.append({ json: JSON.stringify({ receive: name, topic, until, asked }) });
   }
 
   async call(request: Request, child: Definition, input: unknown, options: unknown): Promise<void> {
     // A child belongs to its parent alone, so it never stands in for a job with the same unique key.
     const target = { ...child, jobKeys: { ...child.jobKeys, unique_key: undefined } };
     const job = this.#encode(target, input, () => checkOptions(child.label, options, JOB_RULES));
-    await this.#spawner.spawn(request.name, job).catch((error) => this.#refused(request, error));
+    await this.#spawner.spawn(request, job).catch((error) => this.#refused(request, error));
   }
 
   async start(request: Request, task: Definition, input: unknown, options: unknown): Promise<void> {
-    const json = JSON.stringify({ start: request.name, lag: request.lag });
+    const json = JSON.stringify({ start: request.name, asked: request.asked });
     await this.#encode(task, input, () => checkOptions(task.label, options, START_RULES)).then(
       (start) => this.#journal.append({ json, start }),
       (error) => this.#refused(request, error),
@@ -104,10 +104,10 @@ export class Actions {
 
   /** The input or the options of a call or a start were refused. That is its outcome, as a step's failure is. */
   async #refused(request: Request, error: unknown): Promise<void> {
-    const { kind, name, lag } = request;
+    const { kind, name } = request;
     request.thrown = { error };
     await this.#journal.append({
-      json: JSON.stringify({ ended: name, kind, lag, error: storeError(this.#core.codec, error) }),
+      json: JSON.stringify({ ended: name, kind, error: storeError(this.#core.codec, error) }),
     });
     if (!request.promise.subscribed) {
       this.#journal.warn(`the ${kind} ${describeValue(name)} made no job. ${messageOf(error)}`);

@@ -1,72 +1,122 @@
 import type { History, Operation } from "../../jobs/history.ts";
 import type { Request } from "./request.ts";
 
-/** The least time that a replay allows a handler for what it does between two operations. */
+/** The least time that a replay allows a handler for I/O of its own between two operations. */
 const MIN_GRACE_MS = 1000;
-/** It also allows this many times what that took before. */
+/** The same once the handler has been seen to differ from the one that made the history, as after a deploy. */
+const CHANGED_GRACE_MS = 20;
+/** It also allows this many times what that I/O took before. */
 const GRACE_FACTOR = 4;
+/** Stands for the call of the handler, where an operation names the outcome that it was asked for after. */
+const START = -1;
+
+/** What to do next. `move` asks for an entry that gives a request's outcome this `order`. */
+export type Next = { deliver: Request } | { move: Request; order: number } | { waitMs: number } | "wait for work";
 
 /**
- * Says which outcome a handler gets next: always in the order of their entries, so a race has the same winner in every
- * run. An outcome that the handler does not ask for is passed over, because a deploy may have removed its step.
+ * Says which outcome a handler gets next, so that a race has the same winner in every run.
+ *
+ * Outcomes come in the order of their entries. Each operation also notes which outcome the handler had got last when it
+ * asked for it. Once a replay has delivered that outcome, the operation is "due", and the next outcome is held back until
+ * the handler has asked for it again. If it does not, a deploy has changed the handler: steps that it has added go first,
+ * and then the operation is passed over.
  */
 export class DeliveryOrder {
+  /** The position of the outcome that was delivered last. */
+  last: number = START;
+  #lastOrder = START;
   /** Requests that have their outcome. The earliest is last. */
   readonly #ready: Request[] = [];
-  /** Outcomes that the handler asked for after some I/O of its own, and has yet to ask for now. The earliest is last. */
-  readonly #expected: Operation[] = [];
+  /** Operations that the handler has yet to ask for, by the position of the outcome that makes them due. */
+  readonly #following = new Map<number, Operation[]>();
+  readonly #due = new Set<Operation>();
+  readonly #known = new WeakSet<Operation>();
   readonly #requested = new WeakSet<Operation>();
+  /** Operations from this position on were made by this run. */
+  readonly #firstNew: number;
+  #changed = false;
 
   constructor(history: History) {
+    this.#firstNew = history.length;
     for (const operation of history.operations) this.expect(operation);
   }
 
-  /** Notes a stored outcome that no request has asked for. */
+  /** Notes a stored operation that another run asked for. */
   expect(operation: Operation): void {
-    if (operation.outcome?.lag !== undefined) insert(this.#expected, operation, (each) => each.outcome?.order ?? -1);
+    const after = operation.asked?.after;
+    if (after === undefined || this.#known.has(operation) || this.#requested.has(operation)) return;
+    this.#known.add(operation);
+    if (after === this.last) this.#due.add(operation);
+    else if (!this.#following.get(after)?.push(operation)) this.#following.set(after, [operation]);
   }
 
   requested(operation: Operation): void {
     this.#requested.add(operation);
+    this.#due.delete(operation);
   }
 
   add(request: Request): void {
-    insert(this.#ready, request, orderOf);
-  }
-
-  /** How much longer to wait for the handler to ask for an earlier outcome, given how long it has been left alone. */
-  holdBackMs(idleMs: number): number {
-    const next = this.#ready.at(-1);
-    for (let first; (first = this.#expected.at(-1)); this.#expected.pop()) {
-      if (this.#requested.has(first) || !first.outcome) continue;
-      if (next && orderOf(next) < first.outcome.order) return 0;
-      const left = Math.max(MIN_GRACE_MS, GRACE_FACTOR * first.outcome.lag!) - idleMs;
-      if (left > 0) return left;
+    const ready = this.#ready;
+    let low = 0;
+    for (let high = ready.length; low < high;) {
+      const middle = (low + high) >>> 1;
+      if (orderOf(ready[middle]!) > orderOf(request)) low = middle + 1;
+      else high = middle;
     }
-    return 0;
-  }
-
-  take(): Request | undefined {
-    return this.#ready.pop();
+    ready.splice(low, 0, request);
   }
 
   get empty(): boolean {
     return this.#ready.length === 0;
   }
+
+  /** `idleMs` have passed since the last delivery. `working` says that a step is running, or an entry is on its way. */
+  next(idleMs: number, working: boolean): Next | undefined {
+    const first = this.#ready.at(-1);
+    if (this.#due.size === 0 || first?.operation?.outcome?.moved) return this.take();
+    const waitMs = this.#graceMs() - idleMs;
+    if (waitMs > 0) return { waitMs };
+    this.#changed = true;
+    const index = this.#ready.findLastIndex(({ operation }) =>
+      operation?.outcome && operation.position >= this.#firstNew
+    );
+    if (index >= 0) {
+      const order = this.#lastOrder + (orderOf(first!) - this.#lastOrder) / 1024;
+      return { move: this.#ready.splice(index, 1)[0]!, order };
+    }
+    if (working) return "wait for work";
+    this.#due.clear();
+    return this.take();
+  }
+
+  /** The earliest outcome, whatever is due. */
+  take(): { deliver: Request } | undefined {
+    const request = this.#ready.pop();
+    return request && { deliver: request };
+  }
+
+  delivered({ operation }: Request): void {
+    if (!operation?.outcome) return;
+    this.last = operation.outcome.position;
+    this.#lastOrder = operation.outcome.order;
+    for (const following of this.#following.get(this.last) ?? []) {
+      if (!this.#requested.has(following)) this.#due.add(following);
+    }
+    this.#following.delete(this.last);
+  }
+
+  /** An operation that was asked for at once is asked for at once again, or not at all. */
+  #graceMs(): number {
+    const least = this.#changed ? CHANGED_GRACE_MS : MIN_GRACE_MS;
+    let graceMs = 0;
+    for (const { asked } of this.#due) {
+      if (asked!.lag !== undefined) graceMs = Math.max(graceMs, least, GRACE_FACTOR * asked!.lag);
+    }
+    return graceMs;
+  }
 }
 
 /** A failure that was not stored comes last. */
 function orderOf({ operation }: Request): number {
-  return operation?.outcome?.order ?? Infinity;
-}
-
-/** Keeps a list in descending order. */
-function insert<T>(list: T[], item: T, order: (item: T) => number): void {
-  let low = 0;
-  for (let high = list.length; low < high;) {
-    const middle = (low + high) >>> 1;
-    if (order(list[middle]!) > order(item)) low = middle + 1;
-    else high = middle;
-  }
-  list.splice(low, 0, item);
+  return operation?.outcome?.order ?? Number.MAX_SAFE_INTEGER;
 }

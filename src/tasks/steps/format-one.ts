@@ -15,7 +15,7 @@ export async function recordFormatOneEndings(codec: Codec, journal: Journal, ent
   for (const [index, { operation, at }] of ended.entries()) {
     const nextStep = entries.findIndex((entry) => "step" in entry && entry.at! >= at);
     const order = nextStep < 0 ? undefined : nextStep - 1 + (index + 1) / (ended.length + 1);
-    void journal.append(await endEntry(codec, journal, operation, { order }));
+    void journal.append(await endEntry(codec, journal, operation, order));
   }
   await journal.flushed();
 }

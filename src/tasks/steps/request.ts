@@ -1,4 +1,4 @@
-import type { Operation, OperationKind } from "../../jobs/history.ts";
+import type { Asked, Operation, OperationKind } from "../../jobs/history.ts";
 import type { ReceiveSettings } from "./rules.ts";
 import type { WatchedPromise } from "./watched-promise.ts";
 
@@ -8,8 +8,7 @@ export interface Request {
   readonly name: string;
   /** Which use of the name it is in this run, from 0. */
   readonly use: number;
-  /** Milliseconds from the last outcome to this call, unless the handler made it at once. */
-  readonly lag: number | undefined;
+  readonly asked: Asked;
   readonly promise: WatchedPromise<unknown>;
   readonly resolve: (value: unknown) => void;
   readonly reject: (error: unknown) => void;

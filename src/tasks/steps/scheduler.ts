@@ -1,5 +1,6 @@
 import { validate } from "../../base/schema.ts";
 import type { Core } from "../../jobs/core.ts";
+import type { Asked } from "../../jobs/history.ts";
 import { handleOf } from "../../jobs/producer.ts";
 import { after, afterTurn, nextTurn, type Timer } from "../../platform/timers.ts";
 import { DeliveryOrder } from "./delivery-order.ts";
@@ -26,7 +27,7 @@ export class Scheduler {
   moves = 0;
   /** The run is to end as soon as nothing is under way, because its time is nearly up. */
   yielding = false;
-  /** The handler has ended, and gets no more outcomes. */
+  /** The handler has ended or snoozed, so nothing new may begin. */
   stopped = false;
   readonly #core: Core;
   readonly #journal: Journal;
@@ -52,10 +53,10 @@ export class Scheduler {
     this.order = new DeliveryOrder(journal.history);
   }
 
-  /** For a request that is made now: how long the handler has spent on other things, unless it is acting at once. */
-  noteRequest(): number | undefined {
+  /** For a request that is made now. */
+  noteRequest(): Asked {
     this.#requestedAt = performance.now();
-    return this.#inTurn ? undefined : Math.ceil(this.#requestedAt - this.#deliveredAt);
+    return { after: this.order.last, lag: this.#inTurn ? undefined : Math.ceil(this.#requestedAt - this.#deliveredAt) };
   }
 
   /** Keeps the job from being suspended until `action` is done. If that throws, the handler gets the error, unrecorded. */
@@ -77,10 +78,10 @@ export class Scheduler {
     this.wake();
   }
 
-  /** Stops giving outcomes, and resolves when the work of the requests that `matters` picks has been stored. */
-  async stop(matters: (request: Request) => boolean): Promise<void> {
-    this.stopped = true;
+  /** Resolves when the work of the requests that `matters` picks has been stored. */
+  async finish(matters: (request: Request) => boolean): Promise<void> {
     this.clearTimers();
+    this.wake();
     await Promise.all([...this.#work].filter(([, request]) => matters(request)).map(([working]) => working));
     await this.#journal.flushed();
   }
@@ -103,7 +104,7 @@ export class Scheduler {
       await nextTurn();
       this.#dirty = this.#inTurn = false;
       clearTimeout(this.#timer);
-      if (this.#live) await this.#advance();
+      if (this.#journal.active) await this.#advance();
     }
     this.#running = false;
   }
@@ -113,11 +114,19 @@ export class Scheduler {
   }
 
   async #advance(): Promise<void> {
-    const holdBackMs = this.order.holdBackMs(performance.now() - this.#deliveredAt);
-    if (holdBackMs > 0) return this.#wakeIn(holdBackMs);
-    const next = this.order.take();
-    if (next) return await this.#deliver(next);
-    const waits = [...this.requests.values()].filter(({ operation, working }) => operation && !working);
+    if (this.stopped) {
+      // A running step's body may await the promise of another step.
+      const next = this.#work.size > 0 ? this.order.take() : undefined;
+      return next && await this.#deliver(next.deliver);
+    }
+    const next = this.order.next(performance.now() - this.#deliveredAt, this.#work.size > 0);
+    if (next === "wait for work") return;
+    if (next && "waitMs" in next) return this.#wakeIn(next.waitMs);
+    if (next && "move" in next) return await this.#move(next.move, next.order);
+    if (next) return await this.#deliver(next.deliver);
+    const waits = [...this.requests.values()].filter(({ operation, working }) =>
+      operation && !operation.outcome && !working
+    );
     const endings = this.yielding ? [] : findEndings(this.#journal, waits);
     if (endings.length > 0) return await this.#record(endings);
     const awaited = waits.filter(({ promise }) => promise.awaited);
@@ -125,13 +134,20 @@ export class Scheduler {
     if (awaited.length > 0) this.#refreshTimer ??= after(REFRESH_MS, () => this.#refresh());
   }
 
+  async #move(request: Request, order: number): Promise<void> {
+    await this.#journal.append({ json: JSON.stringify({ move: request.name, order }) });
+    this.order.add(request);
+  }
+
   async #deliver(request: Request): Promise<void> {
     let outcome = await this.#outcomeOf(request).then((value) => ({ value }), (error) => ({ error }));
-    if (!this.#live) return;
+    if (!this.#journal.active) return;
     const { operation } = request;
+    this.#failures.nextOutcome();
     if (operation?.outcome?.error) outcome = { error: this.#failures.give(operation, request.thrown) };
     this.requests.delete(request.name);
-    if ("error" in outcome || !request.promise.joined) this.moves++;
+    this.order.delivered(request);
+    if ("error" in outcome || !request.promise.join) this.moves++;
     this.#deliveredAt = performance.now();
     this.#inTurn = this.#dirty = true;
     if ("value" in outcome) return request.resolve(outcome.value);
@@ -163,7 +179,7 @@ export class Scheduler {
       if (value) break;
       if (request.retry) this.work(request, request.retry);
       else {
-        const entry = await endEntry(codec, this.#journal, request.operation!, { lag: request.lag });
+        const entry = await endEntry(codec, this.#journal, request.operation!);
         this.work(request, () => this.#journal.append(entry));
       }
     }

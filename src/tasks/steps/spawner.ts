@@ -1,20 +1,21 @@
 import type { NewJob } from "../../store/queries/enqueue.ts";
 import { nextTurn } from "../../platform/timers.ts";
 import type { Journal } from "./journal.ts";
+import type { Request } from "./request.ts";
 
 /** Lets the calls of one turn share an entry, and keep their order however long each takes to validate and seal. */
 export class Spawner {
   readonly #journal: Journal;
-  #batch: { calls: Promise<{ name: string; job: NewJob }>[]; stored: Promise<void> } | undefined;
+  #batch: { calls: Promise<{ request: Request; job: NewJob }>[]; stored: Promise<void> } | undefined;
 
   constructor(journal: Journal) {
     this.#journal = journal;
   }
 
   /** Resolves when the child is stored. Rejects as `job` does. */
-  async spawn(name: string, job: Promise<NewJob>): Promise<void> {
+  async spawn(request: Request, job: Promise<NewJob>): Promise<void> {
     const batch = this.#batch ??= { calls: [], stored: nextTurn().then(() => this.#store()) };
-    const call = job.then((job) => ({ name, job }));
+    const call = job.then((job) => ({ request, job }));
     batch.calls.push(call);
     await Promise.all([call, batch.stored]);
   }
@@ -26,7 +27,7 @@ export class Spawner {
     if (calls.length === 0) return;
     const ids = await this.#journal.reserveIds(calls.length);
     await this.#journal.append({
-      json: JSON.stringify({ calls: calls.map(({ name }, index) => [name, ids[index]]) }),
+      json: JSON.stringify({ calls: calls.map(({ request }, index) => [request.name, ids[index], request.asked]) }),
       children: calls.map(({ job }, index) => ({ id: ids[index]!, job })),
     });
   }

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from "node:async_hooks";
 import { callback } from "../../base/rules.ts";
 import { moment } from "../../base/time.ts";
 import type { Core } from "../../jobs/core.ts";
@@ -46,11 +47,12 @@ export class Steps {
   step(name: string, body: unknown, options: unknown): Promise<unknown> {
     return this.#request("step", name, (request) => {
       const settings = stepSettings(name, options);
-      return request.retry = async () => {
+      // A later try is begun by the scheduler, and must still run in the async context of this call.
+      return request.retry = AsyncLocalStorage.bind(async () => {
         const checked: StepBody = callback(body, "The body of a step");
         this.#scheduler.yielding ||= this.#journal.shouldYield(this.#journal.history.longestStepMs);
         if (!this.#scheduler.yielding) await this.#actions.step(request, checked, settings);
-      };
+      });
     });
   }
 
@@ -91,9 +93,10 @@ export class Steps {
   }
 
   async #end(matters: (request: Request) => boolean): Promise<void> {
+    this.#scheduler.stopped = true;
     await new Promise<void>((resolve) => this.#whenActive(resolve));
     if (!this.#failures.checkBranch()) return never();
-    await this.#scheduler.stop(matters);
+    await this.#scheduler.finish(matters);
   }
 
   #request(kind: OperationKind, name: string, prepare: Prepare): Promise<unknown> {
@@ -125,12 +128,12 @@ export class Steps {
     // A handler may be suspended before it gets to await this, and an unhandled rejection would end the process.
     promise.ignoreRejection();
     const use = this.#failedUses.get(name) ?? 0;
-    const lag = scheduler.noteRequest();
+    const asked = scheduler.noteRequest();
     const request: Request = {
       kind,
       name,
       use,
-      lag,
+      asked,
       promise,
       ...settle,
       operation: undefined,
@@ -184,10 +187,8 @@ export class Steps {
     if (request && !request.operation?.outcome && this.#operationFor(request) === operation) {
       request.operation = operation;
     }
-    if (operation?.outcome) {
-      if (request?.operation === operation) scheduler.order.add(request);
-      else scheduler.order.expect(operation);
-    }
+    if (operation && request?.operation !== operation) scheduler.order.expect(operation);
+    else if (request && operation.outcome) scheduler.order.add(request);
     if (!this.#journal.active) return scheduler.clearTimers();
     for (const action of this.#deferred.splice(0)) action();
     scheduler.wake();

@@ -1,43 +1,39 @@
 // Storing what a step threw, so that a replay can throw it again.
-import { DueqError, isInstance, PermanentError } from "../../base/errors.ts";
+import { isInstance } from "../../base/errors.ts";
 import { describeFailure } from "../../base/failure.ts";
 import { MAX_ERROR } from "../../base/limits.ts";
+import { isRecord } from "../../base/rules.ts";
 import type { Codec } from "../../codec/codec.ts";
 import type { StoredThrow } from "../../jobs/history.ts";
+import { classesOf, errorOfClasses } from "./error-classes.ts";
 
 interface StoredError extends StoredThrow {
   /** The thrown value itself, encoded, if the codec takes it: plain data, or a class from the `types` option. */
   whole?: unknown;
-  /** The name of the error's class. */
-  class?: string;
+  /** The names of the error's classes. */
+  classes?: string[];
   stack?: string;
-  /** Its own properties, each encoded. */
+  /** Its properties, each encoded. */
   fields?: Record<string, unknown>;
+  /** The names of the properties that could not be stored. */
+  dropped?: string[];
   cause?: StoredError;
   /** Those of an AggregateError. */
   errors?: StoredError[];
-  /** Something was left out. */
-  partial?: true;
+}
+
+/** What a replay throws in the place of the original. */
+export interface ErrorCopy {
+  error: unknown;
+  /** Whether the handler has read a property that the copy lacks, or has asked for its class and found none. */
+  misled(): boolean;
 }
 
 const MAX_DEPTH = 3;
 const MAX_AGGREGATED = 10;
-const OWN_PLACE = ["name", "message", "stack", "cause"];
-const KNOWN_CLASSES = {
-  Error,
-  TypeError,
-  RangeError,
-  SyntaxError,
-  URIError,
-  EvalError,
-  ReferenceError,
-  AggregateError,
-};
-
-/** The prototypes of errors by the name of their class: the built-in ones, and all that a step has thrown in this process. */
-const prototypes = new Map<string, object | null>(
-  Object.entries({ ...KNOWN_CLASSES, DueqError, PermanentError }).map(([name, type]) => [name, type.prototype]),
-);
+const MAX_DROPPED = 50;
+const MAX_OUTLINED = 2000;
+const OWN_PLACE = ["name", "message", "stack", "cause", "errors"];
 
 /** Never throws. */
 export function storeError(codec: Codec, thrown: unknown, depth = 0): StoredError {
@@ -49,32 +45,37 @@ export function storeError(codec: Codec, thrown: unknown, depth = 0): StoredErro
   } catch {
     // A getter or a proxy has thrown, and what was read first is all there is.
   }
-  return { name, message, partial: true };
+  return { name, message };
 }
 
-/** `exact` is false if a handler could tell the copy from the original by its class or a missing property. */
-export function restoreError(codec: Codec, given: StoredThrow): { error: unknown; exact: boolean } {
-  let exact = true;
+export function restoreError(codec: Codec, given: StoredThrow): ErrorCopy {
+  const seen = { dropped: false, match: false, mismatch: false };
   const restore = (stored: StoredError): unknown => {
     if ("whole" in stored) return codec.decode(stored.whole);
-    if (stored.class === "DOMException") return new DOMException(stored.message, stored.name);
-    const prototype = prototypes.get(stored.class!);
-    if (!prototype || stored.partial) exact = false;
-    const error = Object.setPrototypeOf(new Error(stored.message), prototype ?? Error.prototype);
-    const define = (key: string, value: unknown, enumerable: boolean): void =>
+    if (stored.classes?.[0] === "DOMException") return new DOMException(stored.message, stored.name);
+    const error = errorOfClasses(
+      stored.message,
+      stored.classes ?? ["Error"],
+      (matched) => seen[matched ? "match" : "mismatch"] = true,
+    );
+    const define = (key: string, value: unknown, enumerable: boolean): unknown =>
       Object.defineProperty(error, key, { value, enumerable, writable: true, configurable: true });
     define("name", stored.name, false);
     if (stored.stack) define("stack", stored.stack, false);
     if (stored.cause) define("cause", restore(stored.cause), false);
     if (stored.errors) define("errors", stored.errors.map(restore), false);
     for (const [key, value] of Object.entries(stored.fields ?? {})) define(key, codec.decode(value), true);
+    for (const key of stored.dropped ?? []) {
+      const get = (): void => void (seen.dropped = true);
+      Object.defineProperty(error, key, { get, set: (value) => define(key, value, true), configurable: true });
+    }
     return error;
   };
   try {
-    return { error: restore(given), exact };
+    return { error: restore(given), misled: () => seen.dropped || (seen.mismatch && !seen.match) };
   } catch {
     // A class has been taken out of the types option.
-    return { error: restore({ name: given.name, message: given.message }), exact: false };
+    return { error: restore({ name: given.name, message: given.message }), misled: () => true };
   }
 }
 
@@ -93,38 +94,57 @@ export function causesOf(thrown: unknown, found: Set<unknown> = new Set()): Set<
 }
 
 function partsOf(codec: Codec, error: Error, depth: number): Partial<StoredError> {
-  const parts: Partial<StoredError> = { class: classOf(error) };
   const fields: [string, unknown][] = [];
+  const dropped: string[] = [];
+  const nested = depth < MAX_DEPTH;
+  const aggregated: unknown[] | undefined = error instanceof AggregateError ? error.errors : undefined;
   let room = MAX_ERROR;
-  for (const [key, value] of Object.entries(error)) {
-    if (OWN_PLACE.includes(key)) continue;
-    const json = encodeSmall(codec, value, room);
-    if (json === undefined) parts.partial = true;
+  for (const [key, value] of propertiesOf(error)) {
+    if (OWN_PLACE.includes(key) && (key !== "errors" || aggregated)) continue;
+    const json = encodeSmall(codec, value, room) ??
+      (isRecord(value) ? encodeSmall(codec, outlineOf(codec, value), room) : undefined);
+    if (json === undefined) dropped.push(key);
     else fields.push([key, JSON.parse(json)]);
     room -= key.length + (json?.length ?? 0);
   }
-  if (fields.length > 0) parts.fields = Object.fromEntries(fields);
-  const errors: unknown[] = error instanceof AggregateError ? error.errors : [];
-  if (depth === MAX_DEPTH) {
-    return error.cause === undefined && errors.length === 0 ? parts : { ...parts, partial: true };
-  }
-  if (error.cause !== undefined) parts.cause = storeError(codec, error.cause, depth + 1);
-  if (errors.length > 0) {
-    parts.errors = errors.slice(0, MAX_AGGREGATED).map((each) => storeError(codec, each, MAX_DEPTH));
-  }
-  if (errors.length > MAX_AGGREGATED) parts.partial = true;
-  return parts;
+  if (!nested) dropped.push(...error.cause === undefined ? [] : ["cause"], ...aggregated ? ["errors"] : []);
+  return {
+    classes: classesOf(error),
+    fields: fields.length > 0 ? Object.fromEntries(fields) : undefined,
+    dropped: dropped.length > 0 ? dropped.slice(0, MAX_DROPPED) : undefined,
+    cause: nested && error.cause !== undefined ? storeError(codec, error.cause, depth + 1) : undefined,
+    errors: nested ? aggregated?.slice(0, MAX_AGGREGATED).map((each) => storeError(codec, each, MAX_DEPTH)) : undefined,
+  };
 }
 
-/** Names an error's class, and notes its prototype. A name that two classes share stands for neither. */
-function classOf(error: Error): string | undefined {
-  const prototype = Object.getPrototypeOf(error);
-  // A minifier may have renamed dueq's own classes.
-  for (const [name, known] of prototypes) if (known === prototype) return name;
-  const name = prototype.constructor.name;
-  if (Object.hasOwn(KNOWN_CLASSES, name)) return undefined;
-  prototypes.set(name, prototypes.has(name) ? null : prototype);
-  return name;
+/**
+ * What is kept of an object that is no plain data, such as the response in an HTTP client's error: its numbers, flags and
+ * short texts, and its `data`. That leaves out headers, and with them the request's credentials.
+ */
+function outlineOf(codec: Codec, value: object): Record<string, unknown> {
+  const isKept = ([key, item]: [string, unknown]): boolean =>
+    !key.startsWith("_") && (key === "data" || typeof item !== "object") &&
+    encodeSmall(codec, item, MAX_OUTLINED) !== undefined;
+  return Object.fromEntries(propertiesOf(value).filter(isKept));
+}
+
+/** Its own properties, and what the getters of its classes give: those may read private fields, which no copy has. */
+function propertiesOf(value: object): [string, unknown][] {
+  const keys = new Set(Object.keys(value));
+  for (
+    let prototype = Object.getPrototypeOf(value);
+    prototype && prototype !== Object.prototype;
+    prototype = Object.getPrototypeOf(prototype)
+  ) {
+    for (const [key, { get }] of Object.entries(Object.getOwnPropertyDescriptors(prototype))) if (get) keys.add(key);
+  }
+  return [...keys].flatMap((key): [string, unknown][] => {
+    try {
+      return [[key, Reflect.get(value, key)]];
+    } catch {
+      return [];
+    }
+  });
 }
 
 function encodeSmall(codec: Codec, value: unknown, limit: number): string | undefined {

@@ -37,7 +37,8 @@ export function findEndings(journal: Journal, waits: Request[]): Ending[] {
     if (value && value.at <= until) {
       if (!topics.has(topic!)) endings.push({ request, at: value.at, value });
       topics.add(topic!);
-    } else if (!request.receive || request.promise.awaited) {
+    } else if (request.promise.awaited || !(request.receive || request.retry)) {
+      // A receive or a step that has lost a race neither times out nor is tried again.
       const at = endTimeOf(journal, operation);
       if (at !== undefined) endings.push({ request, at });
     }
@@ -50,18 +51,18 @@ export async function endEntry(
   codec: Codec,
   journal: Journal,
   { kind, name, job }: Operation,
-  fields: { lag?: number; order?: number },
+  order?: number,
 ): Promise<NewEntry> {
   const end = kind === "call" ? journal.endOf(job!) : undefined;
   const error = end?.failure && storeError(codec, await end.failure());
-  return { json: JSON.stringify({ ended: name, ...fields, error, in_child: end?.hasResult || undefined }) };
+  return { json: JSON.stringify({ ended: name, order, error, in_child: end?.hasResult || undefined }) };
 }
 
 /** The entry that takes a value, or that passes it over because it does not fit the receive's schema. */
 export async function receiveEntry(
   codec: Codec,
   journal: Journal,
-  { name, lag, receive }: Request,
+  { name, receive }: Request,
   { position, value }: SentValue,
 ): Promise<NewEntry & { taken: boolean }> {
   let output: unknown;
@@ -72,7 +73,7 @@ export async function receiveEntry(
     journal.warn(`the receive ${describeValue(name)}: ${reason}`);
     return { json: JSON.stringify({ skipped: position, name, reason }), taken: false };
   }
-  const entry: Record<string, unknown> = { ended: name, lag, sent: position };
+  const entry: Record<string, unknown> = { ended: name, sent: position };
   try {
     // A schema may fill in the time, or be changed by a deploy.
     if (receive!.input) entry.value = JSON.parse(codec.encode(output, "value"));
@@ -85,7 +86,7 @@ export async function receiveEntry(
 /** `waits` are those that the handler still awaits, and `moves` counts the outcomes that have moved it on. */
 export function suspensionFor(journal: Journal, waits: Request[], moves: number): Suspension {
   const calls = waits.filter(({ kind }) => kind === "call");
-  const join = new Set(widestJoin(calls, moves));
+  const join = new Set(widestJoin(calls));
   const awaited = new Set(waits.map(({ operation }) => operation));
   const until = waits.reduce((earliest, { operation }) => Math.min(earliest, operation!.until ?? Infinity), Infinity);
   const idOf = ({ operation }: Request): number => operation!.job!;
@@ -101,21 +102,19 @@ export function suspensionFor(journal: Journal, waits: Request[], moves: number)
 
 /**
  * A handler that has subscribed to a wait since it last moved on is waiting for it. If not, it is either in a join whose
- * other members are pending, or has won a race against them and is doing something of its own.
+ * other members are pending, or has won a race against them and is doing something of its own. It may also be doing that
+ * in a promise that it has put in one race or join with the wait.
  */
 export function isCertain(waits: Request[], moves: number): boolean {
-  return waits.some(({ subscribedAt }) => subscribedAt === moves);
+  return waits.some(({ subscribedAt, promise }) => subscribedAt === moves && !promise.besideUnwatched);
 }
 
-/** The largest group of calls that the handler made together and needs all of, if it is large. */
-function widestJoin(calls: Request[], moves: number): Request[] {
-  const groups = new Map<number, Request[]>();
+/** The largest group of calls that are directly in one Promise.all, if it is large. */
+function widestJoin(calls: Request[]): Request[] {
+  const groups = new Map<object, Request[]>();
   for (const call of calls) {
-    // Where Promise.all cannot be seen, it shows once the first outcome has failed to end the wait.
-    if (!call.promise.joined && (call.subscribedAt === moves || call.promise.raced)) continue;
-    const group = groups.get(call.subscribedAt) ?? [];
-    groups.set(call.subscribedAt, group);
-    group.push(call);
+    const { join } = call.promise;
+    if (join && !groups.get(join)?.push(call)) groups.set(join, [call]);
   }
   const widest = [...groups.values()].reduce((a, b) => b.length > a.length ? b : a, []);
   return widest.length > MAX_SINGLE_CHILDREN ? widest : [];

@@ -17,6 +17,8 @@ interface Subscription {
   reject: Resolver | undefined;
   /** What `then` gave back. */
   next: WatchedPromise<unknown>;
+  /** It was made by Promise.race, any, all or allSettled. */
+  combinator: boolean;
   /** It was made by Promise.race or Promise.any. Known only where `detectsRaces` is set. */
   racing: boolean;
 }
@@ -64,7 +66,7 @@ export class WatchedPromise<T> extends Promise<T> {
     onFulfilled?: ((value: T) => A | PromiseLike<A>) | null,
     onRejected?: ((reason: unknown) => B | PromiseLike<B>) | null,
   ): Promise<A | B> {
-    const [resolve, reject] = [join(onFulfilled), join(onRejected)];
+    const [resolve, reject] = [enter(onFulfilled), enter(onRejected)];
     // A combinator reads the constructor and then subscribes. That read was no `await`.
     const combinator = this.#justRead && resolve !== undefined;
     if (combinator) this.#awaits--;
@@ -73,7 +75,7 @@ export class WatchedPromise<T> extends Promise<T> {
     if (resolve || reject) this.#plainThen(() => leave(resolve, reject), () => leave(reject, resolve));
     const chained = this.#plainThen(onFulfilled, onRejected);
     const next = new WatchedPromise<A | B>((resolve, reject) => chained.then(resolve, reject), this.#onSubscribe);
-    this.#subscriptions.push({ onFulfilled, resolve, reject, next, racing });
+    this.#subscriptions.push({ onFulfilled, resolve, reject, next, combinator, racing });
     this.#onSubscribe();
     return next;
   }
@@ -87,15 +89,21 @@ export class WatchedPromise<T> extends Promise<T> {
     return this.#awaits > 0 || this.#subscriptions.some((subscription) => WatchedPromise.#isLive(subscription));
   }
 
-  /** Whether it is only a member of a Promise.all that has other pending members, so that its value moves nothing on. */
-  get joined(): boolean {
-    const inJoin = ({ resolve, reject }: Subscription): boolean => resolve?.members === 1 && (reject?.pending ?? 0) > 1;
-    return this.#awaits === 0 && this.#subscriptions.length > 0 && this.#subscriptions.every(inJoin);
+  /**
+   * Stands for the Promise.all that it is in, if that is its only subscriber and has other pending members. Its value
+   * then moves nothing on.
+   */
+  get join(): object | undefined {
+    const [only, ...others] = this.#subscriptions;
+    if (this.#awaits > 0 || others.length > 0 || only?.resolve?.members !== 1) return undefined;
+    return (only.reject?.pending ?? 0) > 1 ? only.reject : undefined;
   }
 
-  /** Whether it, or a promise chained to it, is known to be in a race with another watched promise. */
-  get raced(): boolean {
-    return this.#subscriptions.some(({ resolve, next }) => (resolve?.members ?? 0) > 1 || next.raced);
+  /** Whether it, or a promise chained to it, is in a race or a join whose other members are not watched. */
+  get besideUnwatched(): boolean {
+    return this.#subscriptions.some(({ combinator, resolve, reject, next }) =>
+      combinator ? resolve!.members === 1 && reject?.members === 1 : next.besideUnwatched
+    );
   }
 
   /**
@@ -141,7 +149,7 @@ export class WatchedPromise<T> extends Promise<T> {
 const IN_RACE = /^.*\n.*\n\s*at (\w+\.)?(race|any) \((<anonymous>|native|unknown)/;
 
 /** Counts one more member of a resolver. Undefined for a function that someone wrote. */
-function join(callback: Callback): Resolver | undefined {
+function enter(callback: Callback): Resolver | undefined {
   if (typeof callback !== "function" || callback.name !== "") return undefined;
   if (!/\{\s*\[native code\]\s*\}$/.test(Function.prototype.toString.call(callback))) return undefined;
   const resolver = resolvers.get(callback) ?? { members: 0, pending: 0, called: false };
