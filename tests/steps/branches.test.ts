@@ -43,7 +43,7 @@ for (const [deploy, change] of Object.entries(DEPLOYS)) {
         await Promise.all([job.step("decided", () => {}), late]);
         for (const topic of ["one", "two", "three"]) await job.receive(topic);
       })();
-      await until(async () => (await dueq.drain(), winners.size > 0));
+      await until(async () => (await dueq.drain(), (await job.info()).steps.some(({ name }) => name === "decided")));
       await dueq.retry({ task: "deadline", state: "scheduled" });
       await runUntil(dueq, job, "one");
       now = change;

@@ -3,7 +3,7 @@ import type { Request } from "./request.ts";
 
 /** The least time that a replay allows a handler for I/O of its own between two operations. */
 const MIN_GRACE_MS = 1000;
-/** The same once the handler has been seen to differ from the one that made the history, as after a deploy. */
+/** The same for a handler that a deploy is known to have changed, once it has come back from I/O and asked for something else. */
 const CHANGED_GRACE_MS = 20;
 /** It also allows this many times what that I/O took before. */
 const GRACE_FACTOR = 4;
@@ -74,7 +74,7 @@ export class DeliveryOrder {
   next(idleMs: number, working: boolean): Next | undefined {
     const first = this.#ready.at(-1);
     if (this.#due.size === 0 || first?.operation?.outcome?.moved) return this.take();
-    const waitMs = this.#graceMs() - idleMs;
+    const waitMs = this.#graceMs(first) - idleMs;
     if (waitMs > 0) return { waitMs };
     this.#changed = true;
     const index = this.#ready.findLastIndex(({ operation }) =>
@@ -106,8 +106,9 @@ export class DeliveryOrder {
   }
 
   /** An operation that was asked for at once is asked for at once again, or not at all. */
-  #graceMs(): number {
-    const least = this.#changed ? CHANGED_GRACE_MS : MIN_GRACE_MS;
+  #graceMs(first: Request | undefined): number {
+    const backFromIo = first?.asked.after === this.last && first.asked.lag !== undefined;
+    const least = this.#changed && backFromIo ? CHANGED_GRACE_MS : MIN_GRACE_MS;
     let graceMs = 0;
     for (const { asked } of this.#due) {
       if (asked!.lag !== undefined) graceMs = Math.max(graceMs, least, GRACE_FACTOR * asked!.lag);

@@ -1,7 +1,5 @@
 import * as first from "./001.ts";
 import * as second from "./002.ts";
-import * as jobs from "./002-jobs.ts";
-import * as workers from "./002-workers.ts";
 
 /** A change to tables, indexes and types. It only adds, so that the release before it can go on running. */
 export interface Migration {
@@ -12,7 +10,4 @@ export interface Migration {
 }
 
 /** Migration n is at index n - 1. */
-export const MIGRATIONS: readonly Migration[] = [
-  first,
-  { ...second, tables: second.tables + jobs.tables + workers.tables },
-];
+export const MIGRATIONS: readonly Migration[] = [first, second];
