@@ -1,27 +1,22 @@
-// Writes what tests/system/snapshots.test.ts and sample.test.ts compare against.
-//   npm run snapshot              the public API and the SQL schema, after a change that was meant
-//   npm run snapshot -- sample    the stored sample, which stays as it is once its format is released
+// `npm run snapshot`: records the public API and the SQL schema, after a change that was meant.
+// tests/system/snapshots.test.ts compares against them.
 import { execFileSync } from "node:child_process";
 import { writeFileSync } from "node:fs";
 import process from "node:process";
 import { Dueq } from "../mod.ts";
+import { installSql } from "../src/store/schema/scripts.ts";
 import { startPostgres } from "./postgres.ts";
 import { API_FILE, describeApi } from "./snapshots/api.ts";
-import { SAMPLE_FILE, SAMPLE_KEY, takeSample } from "./snapshots/sample.ts";
-import { describeSchema, SCHEMA_FILE } from "./snapshots/schema.ts";
+import { describeSchema, RENDERED_FILE, SCHEMA_FILE } from "./snapshots/schema.ts";
 
-const [what, ...rest] = process.argv.slice(2);
-if (rest.length > 0 || (what && what !== "sample")) throw new Error('The only argument is "sample".');
+if (process.argv.length > 2) throw new Error("It takes no arguments.");
 
 const { url } = await startPostgres();
-const dueq = new Dueq({ url, keys: [SAMPLE_KEY], logger: false });
-if (what) {
-  write(SAMPLE_FILE, await takeSample(dueq));
-} else {
-  execFileSync("npm", ["run", "--silent", "build"], { stdio: "inherit" });
-  write(API_FILE, describeApi());
-  write(SCHEMA_FILE, await describeSchema(dueq, "dueq"));
-}
+const dueq = new Dueq({ url, logger: false });
+execFileSync("npm", ["run", "--silent", "build"], { stdio: "inherit" });
+write(API_FILE, describeApi());
+write(SCHEMA_FILE, await describeSchema(dueq, "dueq"));
+write(RENDERED_FILE, installSql("dueq"));
 await dueq.close();
 process.exit(0);
 

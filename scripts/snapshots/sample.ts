@@ -1,5 +1,5 @@
-// A small database in the first stored format, as JSON Lines of `{ table, row }`, and the tasks that it belongs to.
-import { type Context, type Dueq, PermanentError } from "../../mod.ts";
+// A small database that 0.1.0 stored, as JSON Lines of `{ table, row }`, and the tasks that it belongs to. It never changes.
+import type { Context, Dueq } from "../../mod.ts";
 
 export const SAMPLE_FILE = "tests/system/snapshots/sample-001.jsonl";
 /** Seals nothing but the sample. */
@@ -17,7 +17,6 @@ export const EVERY_TAG = {
 
 /** The sample outlives any retention, so that a later version finds all of it. */
 const KEPT = { keep: "36500d", keep_failed: "36500d" };
-const TABLES = ["jobs", "schedules", "pauses", "turns", "starts", "secrets"];
 
 /** Everything that a handler or a step does goes through `act`, which says how it ends. */
 export function defineSampleTasks(dueq: Dueq, act: (what: unknown, job: Context) => unknown) {
@@ -45,68 +44,4 @@ export function defineSampleTasks(dueq: Dueq, act: (what: unknown, job: Context)
     secretSteps: vault.task({ name: "secret steps", ...KEPT }, steps),
     signed: vault.task({ name: "signed", seal: "sign", ...KEPT }, act),
   };
-}
-
-/** Fills an empty schema named "dueq" under a clock that is set back, so that all of it is overdue when it is opened. */
-export async function takeSample(dueq: Dueq): Promise<string> {
-  const query = (text: string) => dueq.transaction((tx) => tx.query<{ line: string }>(text));
-  await query(`create or replace function dueq.clock() returns timestamptz language sql
-    as $$ select timestamptz '2020-06-01Z' + (clock_timestamp() - pg_postmaster_start_time()) $$`);
-  const [started, taken] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
-  const tasks = defineSampleTasks(dueq, (what) => {
-    if (what === "failed" || what === "secret failed") throw withoutPaths(new PermanentError(`It ${what}.`));
-    if (what === "retrying") throw withoutPaths(new Error("Once more."));
-    return what === "running" ? (started.resolve(), taken.promise) : what;
-  });
-  await finishedAndWaiting(dueq, tasks);
-  await tasks.plain("running");
-  const drain = dueq.drain({ max_jobs: 1 });
-  await started.promise;
-  await untouched(dueq, tasks);
-  const lines: string[] = [];
-  for (const table of TABLES) {
-    // SQL's null is left out, to tell it from JSON's.
-    const rows = await query(`select json_build_object('table', '${table}', 'row',
-        (select jsonb_object_agg(key, value) from jsonb_each(to_jsonb(it)) where value <> 'null'))::text as line
-      from dueq.${table} it order by it`);
-    lines.push(...rows.map(({ line }) => `${JSON.stringify(JSON.parse(line))}\n`));
-  }
-  taken.resolve();
-  await drain;
-  return lines.join("");
-}
-
-type Tasks = ReturnType<typeof defineSampleTasks>;
-
-async function finishedAndWaiting(dueq: Dueq, tasks: Tasks): Promise<void> {
-  await tasks.plain.many([EVERY_TAG, "failed", "retrying"]);
-  await tasks.plain("scheduled", { schedule_at: "1h", expected_at: "2h" });
-  await (await tasks.plain("cancelled")).cancel();
-  await tasks.steps("asleep");
-  await tasks.parent("parent");
-  await tasks.limited.many(["within the limit", "past the limit"]);
-  await tasks.secret.many(["secret done", "secret failed"]);
-  await tasks.secretSteps("secret asleep");
-  await dueq.drain({ concurrency: 1 });
-}
-
-async function untouched(dueq: Dueq, tasks: Tasks): Promise<void> {
-  await dueq.queue("paused").pause();
-  await tasks.held("held");
-  await tasks.plain("ready", { priority: 1, unique_key: "one", timeout: "1m", retry_in: ["1s"] });
-  await tasks.secret("secret ready", { unique_key: "one", subject: "ada" });
-  await tasks.signed("signed ready");
-  const inbox = dueq.queue("inbox");
-  await inbox.putMany(["acknowledged", "leased", "waiting"], { topic: "letters", ...KEPT });
-  await (await inbox.get())!.ack("read");
-  await inbox.get();
-  await dueq.queue("vault").put("secret message", KEPT);
-  await dueq.schedule("interval", { task: "plain", input: "interval tick", every: "3650d", at: "1d" });
-  await dueq.schedule("once", { task: "secret", input: "secret tick", at: "1d" });
-  await dueq.schedule("command", { sql: "select 1", at: "1d" });
-}
-
-/** A real stack would record where the checkout is. */
-function withoutPaths(error: Error): Error {
-  return Object.assign(error, { stack: `${error.name}: ${error.message}\n    at handler (sample.ts:1:1)` });
 }

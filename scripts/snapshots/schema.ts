@@ -1,7 +1,9 @@
-// The installed schema, read from PostgreSQL's catalog. Bodies are in src/store/migrations, so a digest stands for each.
+// The installed schema, read from PostgreSQL's catalog. A digest stands for each body, which the rendered SQL has in full.
 import type { Dueq } from "../../mod.ts";
 
 export const SCHEMA_FILE = "tests/system/snapshots/schema.txt";
+/** The SQL of a new installation, so that a review shows what a change to the source does. */
+export const RENDERED_FILE = "tests/system/snapshots/schema.sql";
 
 const OBJECTS = `
 select text from (

@@ -3,7 +3,8 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 import { API_FILE, describeApi } from "../../scripts/snapshots/api.ts";
-import { describeSchema, SCHEMA_FILE } from "../../scripts/snapshots/schema.ts";
+import { describeSchema, RENDERED_FILE, SCHEMA_FILE } from "../../scripts/snapshots/schema.ts";
+import { installSql } from "../../src/store/schema/scripts.ts";
 import { serverTest } from "../support/harness.ts";
 
 function assertRecorded(text: string, file: string) {
@@ -15,6 +16,8 @@ function assertRecorded(text: string, file: string) {
 }
 
 test("the public API is the recorded one", () => assertRecorded(describeApi(), API_FILE));
+
+test("the rendered SQL is the recorded one", () => assertRecorded(installSql("dueq"), RENDERED_FILE));
 
 serverTest("the SQL schema is the recorded one", async ({ dueq, schema }) => {
   assertRecorded(await describeSchema(dueq, schema), SCHEMA_FILE);
