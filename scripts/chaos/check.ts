@@ -1,5 +1,7 @@
 // The guarantees, as checks of the ledger against what the database holds at the end.
+import { changedReplays, repeatedSteps, wrongReceipts } from "./check-workflows.ts";
 import type { History, Run } from "./ledger.ts";
+import { tally } from "./tally.ts";
 import { CONCURRENCY, RATE, TICK } from "./tasks.ts";
 
 export interface Stored {
@@ -10,7 +12,7 @@ export interface Stored {
   attempt: number;
   /** The runs that count. The last is the one that completed the job. */
   result: string[] | null;
-  /** The time of a cron tick, unless a retry has moved it. */
+  /** The time of a cron tick. */
   tick: number | null;
   /** A tick that came after the producers stopped, and so need not have run. */
   late: boolean;
@@ -19,6 +21,9 @@ export interface Stored {
 export interface Evidence extends History {
   jobs: Stored[];
   effects: string[];
+  /** The runs whose result or error the database holds as a step's. */
+  stored_steps: string[];
+  schedules: string[];
   crashes: string[];
   /** When the producers stopped. */
   cutoff: number;
@@ -33,9 +38,17 @@ export interface Verdict {
 
 /** A process may lose the CPU between dueq's last look at the clock and the ledger's. */
 const CLOCK_SLACK = 100;
+/** Faults that must cost no job a second run. */
+const HARMLESS = ["stop", "deploy", "hold", "compute"];
+/** What a pooler that has lost its server answers: Supavisor, and Hyperdrive. */
+export const POOLER_STATES = ["XX000", "58000"] as const;
+/** By then the enqueues that wait for a held key have taken whatever connections they will. */
+export const CONTENTION_MS = 1000;
+/** A key is held this long if the producer does not go on. At 15 s the statement timeout would free its connections. */
+export const PATIENCE_MS = 12_000;
 
 export function check(evidence: Evidence): Verdict {
-  const { acknowledged, runs, faults, cutoff } = evidence;
+  const { acknowledged, rejected, runs, faults, cutoff } = evidence;
   const jobs = evidence.jobs.filter(({ late }) => !late);
   const ticks = evidence.jobs.filter(({ task }) => task === "tick");
   const counted = new Set(evidence.jobs.flatMap(({ result }) => result ?? []));
@@ -44,6 +57,11 @@ export function check(evidence: Evidence): Verdict {
   const repeated = all.filter(({ id }) => !counted.has(id));
   const finalOf = new Map(final.map((run) => [run.work, run]));
   const names = acknowledged.flatMap((batch) => batch.names);
+  const copies = tally(jobs.map(({ name }) => name));
+  const doubled = [...copies].flatMap(([name, count]) => count > 1 ? name : []);
+  const isStored = (name: string): boolean => copies.has(name);
+  const cutOff = rejected.filter(({ state }) => POOLER_STATES.some((each) => each === state));
+  const refused = rejected.filter(({ certain }) => certain).flatMap((batch) => batch.names);
   return {
     figures: {
       "jobs acknowledged": names.length,
@@ -52,12 +70,20 @@ export function check(evidence: Evidence): Verdict {
       "runs repeated": repeated.length,
       "transactional effects": evidence.effects.length,
       "cron ticks": ticks.length,
+      "steps stored": evidence.stored_steps.length,
+      "sent values acknowledged": evidence.sent.length,
+      "enqueues refused or rolled back": refused.length,
+      "enqueues stored before a pooler's failure": cutOff.flatMap((batch) => batch.names).filter(isStored).length,
     },
     breaches: {
       "every acknowledged job finished": names.filter((name) => finalOf.get(name)?.end === undefined),
-      "no job is stuck or failed": jobs.filter(({ state }) => state !== "completed")
+      "no job is stuck or failed": jobs.filter(({ task, state }) =>
+        state !== (task === "doomed" ? "failed" : "completed")
+      )
         .map(({ name, state }) => `${name} is ${state}`),
-      "no job was stored twice": [...tally(jobs.map(({ name }) => name))].flatMap(([name, n]) => n > 1 ? name : []),
+      "no job was stored twice": doubled,
+      "a pooler's failure doubled no enqueue": doubled.filter((name) => metPooler(name, evidence)),
+      "no refused enqueue was stored": refused.filter(isStored),
       "no stale attempt changed a job": jobs.flatMap(({ name, attempt, result }) => {
         const run = runs.get(result?.at(-1) ?? "");
         return run && run.attempt !== attempt ? `${name} has the result of attempt ${run.attempt} of ${attempt}` : [];
@@ -69,15 +95,32 @@ export function check(evidence: Evidence): Verdict {
       )
         .map(({ work, id }) => `${work}, run ${id}`),
       "no limit broke": [...overConcurrency(final), ...overRate(all, evidence), ...outOfOrder(evidence)],
+      "no stored step ran again": repeatedSteps(evidence, final),
+      "every replay saw the same": changedReplays(evidence),
+      "each sent value was received once": wrongReceipts(evidence, final),
+      "a held unique key held up no other enqueue": heldUp(evidence),
+      "only the last deploy's schedules are left": evidence.schedules.filter((name) => name !== "task:tick"),
       "no process crashed": evidence.crashes,
     },
   };
 }
 
-function tally(names: string[]): Map<string, number> {
-  const counts = new Map<string, number>();
-  for (const name of names) counts.set(name, (counts.get(name) ?? 0) + 1);
-  return counts;
+/** Whether a pooler failed on the process that enqueued the job, whose name begins with that process's. */
+function metPooler(name: string, { faults }: Evidence): boolean {
+  return faults.some(({ kind, actor }) => kind === "pooler" && name.startsWith(`${actor}-`));
+}
+
+/** A producer whose enqueues wait for a key must go on with its others, unless the server itself is in trouble. */
+function heldUp({ faults, acknowledged }: Evidence): string[] {
+  const long = faults.filter(({ kind, from, until }) => kind === "hold" && until - from >= PATIENCE_MS);
+  return long.flatMap(({ actor, from }) => {
+    const until = from + PATIENCE_MS;
+    const excused = faults.some((other) => other.actor === "*" && other.from <= until && other.until >= from);
+    const wentOn = acknowledged.some((ack) =>
+      ack.actor === actor && ack.task !== "unique" && ack.time >= from + CONTENTION_MS && ack.time <= until
+    );
+    return excused || wentOn ? [] : `${actor} enqueued nothing for ${until - from - CONTENTION_MS} ms`;
+  });
 }
 
 function wrongEffects({ jobs, effects }: Evidence): string[] {
@@ -98,21 +141,23 @@ function wrongTicks(ticks: Stored[], cutoff: number): string[] {
   return (origins.at(-1)?.time ?? 0) + ticks.length * TICK > cutoff ? wrong : [...wrong, "the ticks ended early"];
 }
 
-/** The fault must have hit this very process, while it held the job. An orderly stop excuses nothing. */
+/** The fault must have hit this very process, while it held the job. */
 function isExplained(run: Run, final: Run | undefined, { faults, lease }: Evidence): boolean {
   const replacedAt = Math.max(run.time, final?.time ?? Infinity);
   return faults.some(({ kind, actor, from, until }) =>
-    kind !== "stop" && (actor === "*" || actor === run.actor) && from <= replacedAt && until + lease >= run.time
+    !HARMLESS.includes(kind) && (actor === "*" || actor === run.actor) && from <= replacedAt &&
+    until + lease >= run.time
   );
 }
 
 /** A run that lost its lease may go on beside its successor, so this counts the runs that kept theirs. */
 function overConcurrency(final: Run[]): string[] {
   const running = new Map<string, Run[]>();
-  return final.filter(({ task }) => task === "limited").flatMap((run) => {
+  return final.filter(({ task }) => task === "limited" || task === "unique").flatMap((run) => {
     const together = [...(running.get(run.key) ?? []).filter(({ end }) => end! > run.start), run];
     running.set(run.key, together);
-    return together.length > CONCURRENCY ? `${together.length} ran at once with ${run.work}` : [];
+    const limit = run.task === "unique" ? 1 : CONCURRENCY;
+    return together.length > limit ? `${together.length} ran at once with ${run.work}` : [];
   });
 }
 

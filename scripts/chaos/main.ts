@@ -4,8 +4,9 @@ import { parseArgs } from "node:util";
 import { messageOf } from "../../src/base/errors.ts";
 import type { Verdict } from "./check.ts";
 import { failover } from "./failover.ts";
-import { type Kind, KINDS } from "./faults.ts";
+import { type Kind, KINDS, SERVER_KINDS } from "./faults.ts";
 import { restart } from "./restart.ts";
+import { citusSite, type Defer, ownSite, type Site } from "./site.ts";
 import type { Stand } from "./stand.ts";
 import { storm } from "./storm.ts";
 
@@ -19,8 +20,13 @@ Runs producers, workers, batches and handlers on a PostgreSQL of its own, inject
 Options:
   --seed N       Decides the faults, their targets and their lengths (random).
   --jobs N       Acknowledged jobs, at least (50000).
-  --faults N     Faults, at least; one a second until both counts are reached (24).
-  --only KIND    Inject only this kind; may be repeated. ${KINDS.join(", ")}.
+  --faults N     Faults, at least; they go on until both counts are reached (28).
+  --gap MS       Milliseconds from one fault to the next (1000).
+  --only KIND    Inject only this kind; may be repeated.
+                 ${KINDS.join(", ")}.
+  --pgbouncer    Put PgBouncer, in transaction mode, in front of the server.
+  --citus URL    Use this Citus cluster, in a new schema that is distributed and then dropped. Leaves out the faults
+                 of the whole server.
   --break-token  Make the database accept stale claim tokens, to see the checks fail.
   --help         Show this.`;
 
@@ -30,29 +36,61 @@ function parse(): () => Promise<[Stand, Verdict]> {
     options: {
       seed: { type: "string", default: `${Math.ceil(Math.random() * 1e6)}` },
       jobs: { type: "string", default: "50000" },
-      faults: { type: "string", default: "24" },
-      only: { type: "string", multiple: true, default: KINDS },
+      faults: { type: "string", default: "28" },
+      gap: { type: "string", default: "1000" },
+      pgbouncer: { type: "boolean", default: false },
+      citus: { type: "string" },
+      only: { type: "string", multiple: true },
       "break-token": { type: "boolean", default: false },
       help: { type: "boolean", short: "h", default: false },
     },
   });
-  if (values.help) (console.log(USAGE), process.exit(0));
-  const [seed, jobs, faults] = (["seed", "jobs", "faults"] as const).map((name) => {
+  if (values.help) {
+    console.log(USAGE);
+    process.exit(0);
+  }
+  const [seed, jobs, faults, gap_ms] = (["seed", "jobs", "faults", "gap"] as const).map((name) => {
     if (/^\d{1,9}$/.test(values[name])) return Number(values[name]);
     throw new Error(`--${name} must be a whole number; got "${values[name]}".`);
-  }) as [number, number, number];
-  const kinds = values.only as Kind[];
+  }) as [number, number, number, number];
+  const { citus, pgbouncer } = values;
+  const possible = citus === undefined ? KINDS : KINDS.filter((kind) => !SERVER_KINDS.includes(kind));
+  const kinds = values.only as Kind[] | undefined ?? possible;
   const unknown = kinds.find((kind) => !KINDS.includes(kind));
   if (unknown !== undefined) throw new Error(`There is no fault "${unknown}".`);
+  const impossible = kinds.find((kind) => !possible.includes(kind));
+  if (impossible) throw new Error(`The fault "${impossible}" needs a server of the suite's own, not --citus.`);
+  if (citus !== undefined && !URL.canParse(citus)) throw new Error("--citus must be a postgres:// URL of one host.");
+  if (citus && pgbouncer) throw new Error("Give either --citus or --pgbouncer.");
   const command = positionals.join(" ");
+  if (command && (citus || pgbouncer)) throw new Error(`"${command}" takes neither --citus nor --pgbouncer.`);
   if (command === "failover") return () => failover(jobs);
   if (command === "restart") return restart;
   if (command) throw new Error(`There is no command "${command}".`);
   console.log(`seed: ${seed}`);
-  return () => storm({ seed, jobs, faults, kinds, break_token: values["break-token"] });
+  const site = (): Promise<Site> | Site => citus ? citusSite(citus, defer) : ownSite(pgbouncer);
+  const break_token = values["break-token"];
+  return async () => storm(await site(), { seed, jobs, faults, gap_ms, kinds, break_token }, defer);
 }
 
-process.on("SIGINT", () => process.exit(130)).on("SIGTERM", () => process.exit(143));
+const cleanups: (() => Promise<unknown>)[] = [];
+const defer: Defer = (cleanup) => void cleanups.unshift(cleanup);
+let exiting: Promise<never> | undefined;
+
+/** A schema on someone else's cluster must go however the run ends. */
+function exit(code: number): Promise<never> {
+  return exiting ??= (async () => {
+    for (const cleanup of cleanups) await cleanup().catch((error) => console.error(messageOf(error)));
+    process.exit(code);
+  })();
+}
+
+function abort(error: unknown): Promise<never> {
+  if (!exiting) console.error(error);
+  return exit(1);
+}
+
+process.on("SIGINT", () => exit(130)).on("SIGTERM", () => exit(143)).on("unhandledRejection", abort);
 let run: ReturnType<typeof parse>;
 try {
   run = parse();
@@ -61,7 +99,7 @@ try {
   process.exit(2);
 }
 
-const [{ directory }, { figures, breaches }] = await run();
+const [{ directory }, { figures, breaches }] = await run().catch(abort);
 for (const [name, value] of Object.entries(figures)) console.log(`${name}: ${value}`);
 console.log(`seconds: ${Math.round(performance.now() / 1000)}\n`);
 for (const [guarantee, cases] of Object.entries(breaches)) {
@@ -71,4 +109,4 @@ for (const [guarantee, cases] of Object.entries(breaches)) {
 const passed = Object.values(breaches).every((cases) => cases.length === 0);
 if (passed) rmSync(directory, { recursive: true });
 else console.log(`\nThe ledger and each process's log are in ${directory}`);
-process.exit(passed ? 0 : 1);
+await exit(passed ? 0 : 1);

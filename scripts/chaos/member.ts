@@ -5,28 +5,32 @@ import process from "node:process";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
 import { delay } from "../../src/platform/timers.ts";
-import type { Part } from "./actor.ts";
+import type { Command, Part } from "./actor.ts";
+import type { Deploy } from "./tasks.ts";
 
 const ACTOR = fileURLToPath(new URL("actor.ts", import.meta.url));
 
 /** A place in the fleet, and the process that fills it now. */
 export class Member {
-  /** Unique to the process. It is also its `application_name` in the database. */
+  /** Unique to the process. */
   name = "";
+  /** The deploy that the next process will run. */
+  deploy: Deploy = "new";
   acknowledged = 0;
   /** The processes that ended when or how they should not have. */
   readonly crashes: string[] = [];
   readonly role: Part["role"];
   readonly #runtime: "bun" | "deno";
-  readonly #part: Part;
+  readonly #part: Omit<Part, "deploy">;
   readonly #log: number;
   readonly #lines = new EventEmitter();
   #child: ChildProcess | undefined;
   #exited: Promise<unknown> = Promise.resolve();
   #ending: "SIGKILL" | "SIGTERM" | undefined;
   #lives = 0;
+  #retired = false;
 
-  constructor(runtime: "bun" | "deno", part: Part) {
+  constructor(runtime: "bun" | "deno", part: Omit<Part, "deploy">) {
     this.role = part.role;
     this.#runtime = runtime;
     this.#part = part;
@@ -34,11 +38,20 @@ export class Member {
     process.on("exit", () => this.signal("SIGKILL"));
   }
 
+  /** Names the process's connections. With the schema in it, no other client of a shared server has it. */
+  get application(): string {
+    return `${this.#part.schema}-${this.name}`;
+  }
+
   async start(): Promise<void> {
+    if (this.#retired) return;
     const name = this.name = `${this.#part.name}${++this.#lives}`;
-    const part = JSON.stringify({ ...this.#part, name, url: `${this.#part.url}?application_name=${name}` });
+    const url = `${this.#part.url}${this.#part.url.includes("?") ? "&" : "?"}application_name=${this.application}`;
+    const part = JSON.stringify({ ...this.#part, name, url, deploy: this.deploy });
     const args = [...(this.#runtime === "deno" ? ["run", "-A"] : []), ACTOR, part];
     const child = this.#child = spawn(this.#runtime, args, { stdio: ["pipe", "pipe", this.#log] });
+    // A command may be sent to a process that has just died.
+    child.stdin!.on("error", () => {});
     const alive = new AbortController();
     this.#ending = undefined;
     this.#exited = once(child, "exit").then(([code, signal]) => {
@@ -59,6 +72,19 @@ export class Member {
   async busy(limit: number): Promise<void> {
     if (this.role === "producer") return;
     await once(this.#lines, "holding", { signal: AbortSignal.timeout(limit) }).catch(() => {});
+  }
+
+  /** Resolves when the process has carried out the command, or has ended. */
+  async tell(command: Command): Promise<void> {
+    const done = once(this.#lines, "done");
+    this.#child!.stdin!.write(`${JSON.stringify(command)}\n`);
+    await Promise.race([done, this.#exited]);
+  }
+
+  /** Kills the process, and starts no other. */
+  async retire(): Promise<void> {
+    this.#retired = true;
+    await this.end("SIGKILL");
   }
 
   signal(signal: NodeJS.Signals): void {

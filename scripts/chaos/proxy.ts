@@ -1,12 +1,14 @@
-// A TCP proxy on loopback that fails in the ways that networks do.
+// A TCP proxy on loopback that fails in the ways that networks and poolers do.
+import { Buffer } from "node:buffer";
 import { connect, createServer, type Socket } from "node:net";
 import { freePort } from "../postgres.ts";
 
 /**
  * What becomes of a connection: "drop" closes it before the request passes, "lose answer" closes it when the server
- * answers, and "hang" leaves it open and holds everything back.
+ * answers, and "hang" leaves it open and holds everything back. "fatal" acts like a pooler that has lost its server: the
+ * answer to the next commit is replaced by a FATAL error of that SQLSTATE. It cannot see into TLS.
  */
-export type Mishap = "drop" | "lose answer" | "hang";
+export type Mishap = "drop" | "lose answer" | "hang" | `fatal ${string}`;
 
 export interface Proxy {
   /** The server's URL, through the proxy. */
@@ -35,8 +37,11 @@ class Link {
   constructor(client: Socket, server: Socket, inspect: (request: Uint8Array) => void) {
     this.#client = client;
     this.#server = server;
-    client.on("data", (chunk: Uint8Array) => (inspect(chunk), this.#pass(() => server.write(chunk))));
-    server.on("data", (chunk) => this.mishap === "lose answer" ? this.close() : this.#pass(() => client.write(chunk)));
+    client.on("data", (chunk: Uint8Array) => {
+      inspect(chunk);
+      this.#pass(() => server.write(chunk));
+    });
+    server.on("data", (chunk: Buffer) => this.#answer(chunk));
     for (const [socket, other] of [[client, server], [server, client]] as const) {
       socket.setNoDelay(true).on("error", () => {}).on("close", () => this.#pass(() => other.end()));
     }
@@ -63,10 +68,35 @@ class Link {
     this.#server.destroy();
   }
 
+  #answer(chunk: Buffer): void {
+    if (this.mishap === "lose answer") return this.close();
+    if (!this.mishap?.startsWith("fatal ") || !reportsCommit(chunk)) return this.#pass(() => this.#client.write(chunk));
+    this.#client.end(fatalError(this.mishap.slice("fatal ".length)));
+    this.mishap = "drop";
+    this.#server.destroy();
+  }
+
   #pass(action: () => void): void {
     if (this.mishap === "hang") this.#held.push(action);
     else if (this.mishap !== "drop") action();
   }
+}
+
+/** Whether the chunk is whole messages that complete a command and leave no transaction open. */
+function reportsCommit(chunk: Buffer): boolean {
+  let types = "";
+  let offset = 0;
+  for (; offset + 5 <= chunk.length; offset += 1 + chunk.readUInt32BE(offset + 1)) {
+    types += String.fromCharCode(chunk[offset]!);
+  }
+  // CommandComplete, and then ReadyForQuery with the status "idle".
+  return offset === chunk.length && types.endsWith("CZ") && chunk.at(-1) === "I".charCodeAt(0);
+}
+
+function fatalError(state: string): Buffer {
+  const message = Buffer.from(`E____SFATAL\0VFATAL\0C${state}\0Mthe pooler lost its server\0\0`);
+  message.writeUInt32BE(message.length - 1, 1);
+  return message;
 }
 
 /** Stands in front of the server that `url` names. `down` ends it. */
@@ -92,7 +122,10 @@ export async function startProxy(url: string): Promise<Proxy> {
   const up = (): Promise<void> => new Promise((resolve) => listener.listen(port, "127.0.0.1", resolve));
   await up();
   target.host = `127.0.0.1:${port}`;
-  const close = (link: Link): void => (link.close(), void links.delete(link));
+  const close = (link: Link): void => {
+    link.close();
+    links.delete(link);
+  };
   return {
     url: target.href,
     get open(): number {
@@ -102,7 +135,11 @@ export async function startProxy(url: string): Promise<Proxy> {
     ambush: (request, mishap) => new Promise((sprung) => ambushes.add({ request, mishap, sprung })),
     thaw: () => links.forEach((link) => link.thaw()),
     clear: () => links.forEach((link) => link.mishap && close(link)),
-    down: () => new Promise((resolve) => (listener.close(() => resolve()), links.forEach(close))),
+    down: () =>
+      new Promise((resolve) => {
+        listener.close(() => resolve());
+        links.forEach(close);
+      }),
     up,
   };
 }

@@ -7,8 +7,11 @@ import { Dueq } from "../../mod.ts";
 import { delay } from "../../src/platform/timers.ts";
 import type { Part } from "./actor.ts";
 import { check, type Stored, type Verdict } from "./check.ts";
-import { openLedger, readLedger } from "./ledger.ts";
+import { type StepEntry, storedSteps } from "./check-workflows.ts";
+import { openLedger, readLedger, type Recorder } from "./ledger.ts";
 import { Member } from "./member.ts";
+import { defineTasks, type Deploy, type Tasks } from "./tasks.ts";
+import { LAST_VALUE, TOPIC } from "./workflows.ts";
 
 /** Short, so that many leases expire in one run. */
 export const LEASE = 3000;
@@ -21,13 +24,18 @@ const ROLES = ["producer", "worker", "batch", "handler"] as const;
 export class Stand {
   readonly directory: string = mkdtempSync(join(tmpdir(), "dueq-chaos-"));
   readonly ledger: string = join(this.directory, "ledger");
-  readonly record: ReturnType<typeof openLedger> = openLedger(this.ledger);
+  readonly record: Recorder = openLedger(this.ledger);
   readonly members: Member[] = [];
   readonly sql: postgres.Sql;
-  readonly #url: string;
+  readonly schema: string;
+  /** The suite's own client. It goes through no proxy, and runs no jobs. */
+  readonly dueq: Dueq;
+  readonly tasks: Tasks;
 
-  constructor(url: string) {
-    this.#url = url;
+  constructor(url: string, schema = "dueq") {
+    this.schema = schema;
+    this.dueq = new Dueq({ url, schema });
+    this.tasks = defineTasks(this.dueq, "suite", this.record, { schema, deploy: "new" });
     this.sql = postgres(url, { max: 2, onnotice: () => {}, target_session_attrs: "read-write" });
   }
 
@@ -35,26 +43,25 @@ export class Stand {
     return this.members.reduce((sum, member) => sum + member.acknowledged, 0);
   }
 
-  async install(): Promise<void> {
-    const dueq = new Dueq({ url: this.#url });
-    await dueq.migrate();
-    await dueq.close();
+  async install(distribute = false): Promise<void> {
+    await this.dueq.migrate({ distribute });
     // No key: a repeated effect must show, and not be refused.
-    await this.sql`create table effects (name text not null)`;
+    await this.sql`create table ${this.#table("effects")} (name text not null)`;
   }
 
-  add(runtime: "bun" | "deno", part: Omit<Part, "name" | "ledger">): Member {
-    const member = new Member(runtime, { ...part, name: `${runtime[0]}${part.role[0]}`, ledger: this.ledger });
+  add(runtime: "bun" | "deno", part: Pick<Part, "role" | "url" | "options" | "rate">): Member {
+    const { ledger, schema } = this;
+    const member = new Member(runtime, { ...part, name: `${runtime[0]}${part.role[0]}`, ledger, schema });
     this.members.push(member);
     return member;
   }
 
   /** Starts every role on both runtimes. `route` gives each process its URL, in the order of `members`. */
-  async populate(rate: number, route: () => Promise<string> | string): Promise<void> {
+  async populate(rate: number, route: () => Promise<string> | string, deploy: Deploy = "new"): Promise<void> {
     const options = { concurrency: 50, lease: `${LEASE}ms`, poll: `${POLL}ms` };
     for (const role of ROLES) {
       for (const runtime of ["bun", "deno"] as const) {
-        this.add(runtime, { role, url: await route(), options, rate: rate / 2 });
+        this.add(runtime, { role, url: await route(), options, rate: rate / 2 }).deploy = deploy;
       }
     }
     for (const producers of [false, true]) await Promise.all(this.#those(producers).map((member) => member.start()));
@@ -69,28 +76,57 @@ export class Stand {
   async judge(): Promise<Verdict> {
     await Promise.all(this.#those(true).map((member) => member.end("SIGTERM")));
     const cutoff = new Date();
-    for (let least = Infinity, movedAt = Date.now(); least > 0 && Date.now() - movedAt < STANDSTILL; await delay(500)) {
-      const [row] = await this.sql`
-        select count(*)::int + (select count(*)::int from dueq.schedules where next_at <= ${cutoff}) as unfinished
-        from dueq.jobs where state in ('scheduled', 'ready', 'running') and (task <> 'tick' or enqueued_at <= ${cutoff})`;
-      if (row!.unfinished < least) [least, movedAt] = [row!.unfinished, Date.now()];
-    }
+    await this.#endWorkflows();
+    await this.#awaitIdle(cutoff);
     await Promise.all(this.#those(false).map((member) => member.end("SIGTERM")));
-    const jobs = await this.sql<Stored[]>`
-      select id::text, task, state, attempt, result, coalesce(payload ->> 'name', 'tick-' || id) as name,
-        task = 'tick' and enqueued_at > ${cutoff} as late,
-        case when task = 'tick' and retries = 0 then (extract(epoch from schedule_at) * 1000)::float8 end as tick
-      from dueq.jobs order by jobs.id`;
-    const effects = await this.sql`select name from effects`.values();
-    await this.sql.end();
+    const { sql } = this;
+    const jobs = await sql<Stored[]>`
+      select id::text, task, state, attempt, result, coalesce(payload ->> 'name', task || '-' || id) as name,
+        tick is not null and enqueued_at > ${cutoff} as late, (extract(epoch from tick) * 1000)::float8 as tick
+      from ${this.#table("jobs")} order by jobs.id`;
+    const column = async (query: postgres.PendingQuery<postgres.Row[]>): Promise<string[]> =>
+      (await query.values()).flat();
+    const effects = await column(sql`select name from ${this.#table("effects")}`);
+    const entries = await sql<StepEntry[]>`
+      select job_id::text, position, content from ${this.#table("entries")} where kind = 'step'`;
+    const schedules = await column(sql`select name from ${this.#table("schedules")}`);
+    await Promise.all([sql.end(), this.dueq.close()]);
     return check({
       ...readLedger(this.ledger),
       jobs,
-      effects: effects.map(([name]) => name),
+      effects,
+      stored_steps: storedSteps(entries),
+      schedules,
       crashes: this.members.flatMap((member) => member.crashes),
       cutoff: cutoff.getTime(),
       lease: LEASE,
     });
+  }
+
+  /** A workflow whose sender was stopped or killed would wait for its last value for ever. */
+  async #endWorkflows(): Promise<void> {
+    const waiting = await this.sql`
+      select id::text from ${this.#table("jobs")} where task = 'receiving' and finished_at is null`;
+    for (const { id } of waiting) await this.dueq.job(id).send(TOPIC, LAST_VALUE, { unique_key: LAST_VALUE });
+  }
+
+  /** Waits until all that was due by `cutoff` is done and the old deploy's schedule has gone, or until nothing moves. */
+  async #awaitIdle(cutoff: Date): Promise<void> {
+    let least = Infinity;
+    for (let movedAt = Date.now(); least > 0 && Date.now() - movedAt < STANDSTILL; await delay(500)) {
+      // Schedules come first, so that a tick which fires between the two is counted as one or the other.
+      const [schedules] = await this.sql`
+        select count(*)::int from ${this.#table("schedules")} where next_at <= ${cutoff} or name <> 'task:tick'`;
+      const [jobs] = await this.sql`
+        select count(*)::int from ${this.#table("jobs")}
+        where state in ('scheduled', 'ready', 'running') and (tick is null or enqueued_at <= ${cutoff})`;
+      const unfinished = schedules!.count + jobs!.count;
+      if (unfinished < least) [least, movedAt] = [unfinished, Date.now()];
+    }
+  }
+
+  #table(name: string): postgres.Helper<string> {
+    return this.sql(`${this.schema}.${name}`);
   }
 
   #those(producers: boolean): Member[] {

@@ -1,15 +1,16 @@
 import assert from "node:assert/strict";
 import { rmSync } from "node:fs";
 import { test } from "node:test";
+import { KINDS } from "../../scripts/chaos/faults.ts";
 import { run } from "../support/process.ts";
 
 const chaos = (args: string) => run(["bun", "scripts/chaos/main.ts", ...args.split(" ")]);
 const LIMIT = { timeout: 300_000 };
 
 test("a short run of every kind of fault loses nothing", LIMIT, async () => {
-  const { code, stdout, stderr } = await chaos("--seed 1 --jobs 5000 --faults 8");
+  const { code, stdout, stderr } = await chaos(`--seed 1 --jobs 2000 --faults ${KINDS.length} --gap 500`);
   assert.equal(code, 0, stdout + stderr);
-  assert.ok(Number(/^faults: (\d+)$/m.exec(stdout)![1]) >= 8);
+  assert.ok(Number(/^faults: (\d+)$/m.exec(stdout)![1]) >= KINDS.length);
 });
 
 test("the checker catches a broken claim token", LIMIT, async () => {
