@@ -22,6 +22,8 @@ Options:
   --jobs N       Acknowledged jobs, at least (50000).
   --faults N     Faults, at least; they go on until both counts are reached (28).
   --gap MS       Milliseconds from one fault to the next (1000).
+  --rate N       Jobs a second (from 500 to 10000, so that both counts are reached together).
+  --slots N      The concurrency of each process that runs jobs (50).
   --only KIND    Inject only this kind; may be repeated.
                  ${KINDS.join(", ")}.
   --pgbouncer    Put PgBouncer, in transaction mode, in front of the server.
@@ -38,6 +40,8 @@ function parse(): () => Promise<[Stand, Verdict]> {
       jobs: { type: "string", default: "50000" },
       faults: { type: "string", default: "28" },
       gap: { type: "string", default: "1000" },
+      rate: { type: "string" },
+      slots: { type: "string", default: "50" },
       pgbouncer: { type: "boolean", default: false },
       citus: { type: "string" },
       only: { type: "string", multiple: true },
@@ -49,10 +53,13 @@ function parse(): () => Promise<[Stand, Verdict]> {
     console.log(USAGE);
     process.exit(0);
   }
-  const [seed, jobs, faults, gap_ms] = (["seed", "jobs", "faults", "gap"] as const).map((name) => {
-    if (/^\d{1,9}$/.test(values[name])) return Number(values[name]);
-    throw new Error(`--${name} must be a whole number; got "${values[name]}".`);
-  }) as [number, number, number, number];
+  const count = (name: "seed" | "jobs" | "faults" | "gap" | "rate" | "slots", least = 0): number => {
+    if (/^\d{1,9}$/.test(values[name]!) && Number(values[name]) >= least) return Number(values[name]);
+    throw new Error(`--${name} must be a whole number, at least ${least}; got "${values[name]}".`);
+  };
+  const [seed, jobs, faults, gap_ms] = [count("seed"), count("jobs"), count("faults"), count("gap")];
+  const rate = values.rate === undefined ? undefined : count("rate", 10);
+  const concurrency = count("slots", 1);
   const { citus, pgbouncer } = values;
   const possible = citus === undefined ? KINDS : KINDS.filter((kind) => !SERVER_KINDS.includes(kind));
   const kinds = values.only as Kind[] | undefined ?? possible;
@@ -70,7 +77,7 @@ function parse(): () => Promise<[Stand, Verdict]> {
   console.log(`seed: ${seed}`);
   const site = (): Promise<Site> | Site => citus ? citusSite(citus, defer) : ownSite(pgbouncer);
   const break_token = values["break-token"];
-  return async () => storm(await site(), { seed, jobs, faults, gap_ms, kinds, break_token }, defer);
+  return async () => storm(await site(), { seed, jobs, faults, gap_ms, rate, concurrency, kinds, break_token }, defer);
 }
 
 const cleanups: (() => Promise<unknown>)[] = [];

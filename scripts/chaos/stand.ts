@@ -57,8 +57,12 @@ export class Stand {
   }
 
   /** Starts every role on both runtimes. `route` gives each process its URL, in the order of `members`. */
-  async populate(rate: number, route: () => Promise<string> | string, deploy: Deploy = "new"): Promise<void> {
-    const options = { concurrency: 50, lease: `${LEASE}ms`, poll: `${POLL}ms` };
+  async populate(
+    rate: number,
+    route: () => Promise<string> | string,
+    { deploy, concurrency }: { deploy: Deploy; concurrency: number } = { deploy: "new", concurrency: 50 },
+  ): Promise<void> {
+    const options = { concurrency, lease: `${LEASE}ms`, poll: `${POLL}ms` };
     for (const role of ROLES) {
       for (const runtime of ["bun", "deno"] as const) {
         this.add(runtime, { role, url: await route(), options, rate: rate / 2 }).deploy = deploy;

@@ -13,6 +13,9 @@ export interface Storm {
   faults: number;
   /** From one fault to the next. Most last longer, so they overlap. */
   gap_ms: number;
+  /** Jobs a second. By default, what reaches `jobs` a little before `faults`. */
+  rate: number | undefined;
+  concurrency: number;
   kinds: Kind[];
   break_token: boolean;
 }
@@ -22,7 +25,7 @@ const OUTLAST = 3;
 
 /** Runs the fleet under seeded faults. */
 export async function storm(site: Site, options: Storm, defer: Defer): Promise<[Stand, Verdict]> {
-  const { seed, jobs, faults, gap_ms, kinds, break_token } = options;
+  const { seed, jobs, faults, gap_ms, concurrency, kinds, break_token } = options;
   const stand = new Stand(site.url, site.schema);
   defer(() => Promise.all(stand.members.map((member) => member.retire())));
   await stand.install(site.distributed);
@@ -33,8 +36,8 @@ export async function storm(site: Site, options: Storm, defer: Defer): Promise<[
     proxies.push(await startProxy(site.pooler ?? site.url));
     return proxies.at(-1)!.url;
   };
-  const rate = Math.min(Math.max(1.25 * jobs / Math.max(faults * gap_ms / 1000, 1), 500), 10_000);
-  await stand.populate(rate, route, kinds.includes("deploy") ? "old" : "new");
+  const rate = options.rate ?? Math.min(Math.max(1.25 * jobs / Math.max(faults * gap_ms / 1000, 1), 500), 10_000);
+  await stand.populate(rate, route, { deploy: kinds.includes("deploy") ? "old" : "new", concurrency });
 
   // Each process suffers its faults one after another, and so does the server.
   const turns = new Map<Member | Site, Promise<void>[]>();
