@@ -4,6 +4,7 @@ import { createInterface } from "node:readline";
 import { Dueq, type RunOptions } from "../../mod.ts";
 import { delay } from "../../src/platform/timers.ts";
 import { openLedger } from "./ledger.ts";
+import { pauseOf } from "./member.ts";
 import { Producer, tolerate } from "./producer.ts";
 import { block, defineTasks, type Deploy } from "./tasks.ts";
 
@@ -65,5 +66,5 @@ console.log(`ready ${handler ? serve((request) => handler.fetch(request)) : ""}`
 if (role === "producer") await producer.run(rate);
 while (role === "batch" && !stopping) {
   await dueq.drain(batch).catch(tolerate);
-  await delay(300);
+  await delay(pauseOf(options));
 }

@@ -19,9 +19,9 @@ export interface Scene {
 /** Each resolves when the fault is over. */
 export const FAULTS = {
   kill: ({ member }) => member.end("SIGKILL"),
-  pause: async ({ member, severity }) => {
+  pause: async ({ stand, member, severity }) => {
     member.signal("SIGSTOP");
-    await delay(pastLease(severity));
+    await delay(pastLease(stand, severity));
     member.signal("SIGCONT");
   },
   stop: ({ member }) => member.end("SIGTERM"),
@@ -52,8 +52,8 @@ export const FAULTS = {
     }
     proxy.clear();
   },
-  block: ({ member, severity }) => member.tell({ block_ms: pastLease(severity) }),
-  compute: ({ member, severity }) => member.tell({ compute_ms: pastLease(severity) }),
+  block: ({ stand, member, severity }) => member.tell({ block_ms: pastLease(stand, severity) }),
+  compute: ({ stand, member, severity }) => member.tell({ compute_ms: pastLease(stand, severity) }),
   hold: holdKey,
   deploy: ({ member }) => member.end("SIGTERM"),
   crash: ({ site }) => crash(site.server!),
@@ -66,8 +66,8 @@ export const KINDS = Object.keys(FAULTS) as Kind[];
 /** These strike the whole server, so it must be the suite's own. */
 export const SERVER_KINDS: Kind[] = ["crash", "readonly", "full"];
 
-function pastLease(severity: number): number {
-  return LEASE + 4 * POLL + severity * LEASE / 2;
+function pastLease({ pace }: Stand, severity: number): number {
+  return pace.lease_ms + 4 * POLL + severity * LEASE / 2;
 }
 
 /** From well under the lease to over it. */

@@ -7,8 +7,11 @@ import { failover } from "./failover.ts";
 import { type Kind, KINDS, SERVER_KINDS } from "./faults.ts";
 import { restart } from "./restart.ts";
 import { citusSite, type Defer, ownSite, type Site } from "./site.ts";
-import type { Stand } from "./stand.ts";
+import { PACE, type Stand } from "./stand.ts";
 import { storm } from "./storm.ts";
+
+/** A block outlasts the lease, and must still end within the lease of the task "computing". */
+const MAX_LEASE_MS = 10_000;
 
 const USAGE = `Usage: npm run chaos -- [failover | restart] [options]
 
@@ -23,7 +26,9 @@ Options:
   --faults N     Faults, at least; they go on until both counts are reached (28).
   --gap MS       Milliseconds from one fault to the next (1000).
   --rate N       Jobs a second (from 500 to 10000, so that both counts are reached together).
-  --slots N      The concurrency of each process that runs jobs (50).
+  --slots N      The concurrency of each process that runs jobs (${PACE.concurrency}).
+  --poll MS      Their poll, and the pause between two drains (${PACE.poll_ms}).
+  --lease MS     Their lease (${PACE.lease_ms}). On an overloaded machine a short one runs out with no fault.
   --only KIND    Inject only this kind; may be repeated.
                  ${KINDS.join(", ")}.
   --pgbouncer    Put PgBouncer, in transaction mode, in front of the server.
@@ -41,7 +46,9 @@ function parse(): () => Promise<[Stand, Verdict]> {
       faults: { type: "string", default: "28" },
       gap: { type: "string", default: "1000" },
       rate: { type: "string" },
-      slots: { type: "string", default: "50" },
+      slots: { type: "string", default: `${PACE.concurrency}` },
+      poll: { type: "string", default: `${PACE.poll_ms}` },
+      lease: { type: "string", default: `${PACE.lease_ms}` },
       pgbouncer: { type: "boolean", default: false },
       citus: { type: "string" },
       only: { type: "string", multiple: true },
@@ -53,13 +60,14 @@ function parse(): () => Promise<[Stand, Verdict]> {
     console.log(USAGE);
     process.exit(0);
   }
-  const count = (name: "seed" | "jobs" | "faults" | "gap" | "rate" | "slots", least = 0): number => {
+  const count = (name: "seed" | "jobs" | "faults" | "gap" | "rate" | "slots" | "poll" | "lease", least = 0): number => {
     if (/^\d{1,9}$/.test(values[name]!) && Number(values[name]) >= least) return Number(values[name]);
     throw new Error(`--${name} must be a whole number, at least ${least}; got "${values[name]}".`);
   };
   const [seed, jobs, faults, gap_ms] = [count("seed"), count("jobs"), count("faults"), count("gap")];
   const rate = values.rate === undefined ? undefined : count("rate", 10);
-  const concurrency = count("slots", 1);
+  const pace = { concurrency: count("slots", 1), poll_ms: count("poll", 100), lease_ms: count("lease", 1000) };
+  if (pace.lease_ms > MAX_LEASE_MS) throw new Error(`--lease must be at most ${MAX_LEASE_MS}.`);
   const { citus, pgbouncer } = values;
   const possible = citus === undefined ? KINDS : KINDS.filter((kind) => !SERVER_KINDS.includes(kind));
   const kinds = values.only as Kind[] | undefined ?? possible;
@@ -77,7 +85,7 @@ function parse(): () => Promise<[Stand, Verdict]> {
   console.log(`seed: ${seed}`);
   const site = (): Promise<Site> | Site => citus ? citusSite(citus, defer) : ownSite(pgbouncer);
   const break_token = values["break-token"];
-  return async () => storm(await site(), { seed, jobs, faults, gap_ms, rate, concurrency, kinds, break_token }, defer);
+  return async () => storm(await site(), { seed, jobs, faults, gap_ms, rate, pace, kinds, break_token }, defer);
 }
 
 const cleanups: (() => Promise<unknown>)[] = [];

@@ -4,6 +4,7 @@ import { openSync } from "node:fs";
 import process from "node:process";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
+import { duration } from "../../src/base/time.ts";
 import { delay } from "../../src/platform/timers.ts";
 import type { Command, Part } from "./actor.ts";
 import type { Deploy } from "./tasks.ts";
@@ -62,7 +63,9 @@ export class Member {
     createInterface({ input: child.stdout! }).on("line", (line) => {
       const [word, value] = line.split(" ");
       if (word === "acknowledged") this.acknowledged += Number(value);
-      if (word === "ready" && value) void trigger(value, name.padEnd(32, "-"), alive.signal);
+      if (word === "ready" && value) {
+        void trigger(value, name.padEnd(32, "-"), pauseOf(this.#part.options), alive.signal);
+      }
       this.#lines.emit(word!);
     });
     await Promise.race([once(this.#lines, "ready"), this.#exited]);
@@ -101,11 +104,16 @@ export class Member {
   }
 }
 
+/** The milliseconds between two drains of a batch or a handler. */
+export function pauseOf({ poll }: Part["options"]): number {
+  return duration(poll, "poll");
+}
+
 /** Stands in for a platform's cron. */
-async function trigger(port: string, secret: string, signal: AbortSignal): Promise<void> {
+async function trigger(port: string, secret: string, pauseMs: number, signal: AbortSignal): Promise<void> {
   const request = { method: "POST", headers: { authorization: `Bearer ${secret}` }, signal };
   while (!signal.aborted) {
     await fetch(`http://127.0.0.1:${port}/run`, request).then((response) => response.text()).catch(() => {});
-    await delay(300, signal);
+    await delay(pauseMs, signal);
   }
 }

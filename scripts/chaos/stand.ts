@@ -19,6 +19,16 @@ export const POLL = 250;
 /** With no job finishing for this long, what is left is stuck. It outlasts every timeout in play. */
 const STANDSTILL = 60_000;
 
+/** How hard the processes that run jobs go at the database. */
+export interface Pace {
+  concurrency: number;
+  /** Also the pause between two drains, each of which opens new connections. */
+  poll_ms: number;
+  lease_ms: number;
+}
+
+export const PACE: Pace = { concurrency: 50, poll_ms: POLL, lease_ms: LEASE };
+
 const ROLES = ["producer", "worker", "batch", "handler"] as const;
 
 export class Stand {
@@ -28,11 +38,13 @@ export class Stand {
   readonly members: Member[] = [];
   readonly sql: postgres.Sql;
   readonly schema: string;
+  readonly pace: Pace;
   /** The suite's own client. It goes through no proxy, and runs no jobs. */
   readonly dueq: Dueq;
   readonly tasks: Tasks;
 
-  constructor(url: string, schema = "dueq") {
+  constructor(url: string, schema = "dueq", pace: Pace = PACE) {
+    this.pace = pace;
     this.schema = schema;
     this.dueq = new Dueq({ url, schema });
     this.tasks = defineTasks(this.dueq, "suite", this.record, { schema, deploy: "new" });
@@ -60,9 +72,10 @@ export class Stand {
   async populate(
     rate: number,
     route: () => Promise<string> | string,
-    { deploy, concurrency }: { deploy: Deploy; concurrency: number } = { deploy: "new", concurrency: 50 },
+    deploy: Deploy = "new",
   ): Promise<void> {
-    const options = { concurrency, lease: `${LEASE}ms`, poll: `${POLL}ms` };
+    const { concurrency, lease_ms, poll_ms } = this.pace;
+    const options = { concurrency, lease: `${lease_ms}ms`, poll: `${poll_ms}ms` };
     for (const role of ROLES) {
       for (const runtime of ["bun", "deno"] as const) {
         this.add(runtime, { role, url: await route(), options, rate: rate / 2 }).deploy = deploy;
@@ -103,7 +116,7 @@ export class Stand {
       schedules,
       crashes: this.members.flatMap((member) => member.crashes),
       cutoff: cutoff.getTime(),
-      lease: LEASE,
+      lease: this.pace.lease_ms,
     });
   }
 

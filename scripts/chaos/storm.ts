@@ -5,7 +5,7 @@ import type { Member } from "./member.ts";
 import { type Proxy, startProxy } from "./proxy.ts";
 import { prepareDiskFull } from "./server-faults.ts";
 import type { Defer, Site } from "./site.ts";
-import { Stand } from "./stand.ts";
+import { type Pace, Stand } from "./stand.ts";
 
 export interface Storm {
   seed: number;
@@ -15,7 +15,7 @@ export interface Storm {
   gap_ms: number;
   /** Jobs a second. By default, what reaches `jobs` a little before `faults`. */
   rate: number | undefined;
-  concurrency: number;
+  pace: Pace;
   kinds: Kind[];
   break_token: boolean;
 }
@@ -25,8 +25,8 @@ const OUTLAST = 3;
 
 /** Runs the fleet under seeded faults. */
 export async function storm(site: Site, options: Storm, defer: Defer): Promise<[Stand, Verdict]> {
-  const { seed, jobs, faults, gap_ms, concurrency, kinds, break_token } = options;
-  const stand = new Stand(site.url, site.schema);
+  const { seed, jobs, faults, gap_ms, pace, kinds, break_token } = options;
+  const stand = new Stand(site.url, site.schema, pace);
   defer(() => Promise.all(stand.members.map((member) => member.retire())));
   await stand.install(site.distributed);
   if (break_token) await breakToken(stand);
@@ -37,7 +37,7 @@ export async function storm(site: Site, options: Storm, defer: Defer): Promise<[
     return proxies.at(-1)!.url;
   };
   const rate = options.rate ?? Math.min(Math.max(1.25 * jobs / Math.max(faults * gap_ms / 1000, 1), 500), 10_000);
-  await stand.populate(rate, route, { deploy: kinds.includes("deploy") ? "old" : "new", concurrency });
+  await stand.populate(rate, route, kinds.includes("deploy") ? "old" : "new");
 
   // Each process suffers its faults one after another, and so does the server.
   const turns = new Map<Member | Site, Promise<void>[]>();
