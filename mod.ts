@@ -16,7 +16,7 @@ export type { HandlerOptions } from "./src/http/options.ts";
 export type { JobFilter, JobPage } from "./src/jobs/admin.ts";
 export type { Job } from "./src/jobs/handle.ts";
 export type { JobInfo } from "./src/jobs/info.ts";
-export type { StepInfo, TimelineEntry } from "./src/jobs/timeline.ts";
+export type { StepInfo, TimelineEntry, UnreceivedValues } from "./src/jobs/timeline.ts";
 export type { JobEvent } from "./src/jobs/listeners.ts";
 export type { EnqueueOptions, JobOptions } from "./src/jobs/options.ts";
 export type { ResealOptions, ResealReport } from "./src/sealing/reseal.ts";

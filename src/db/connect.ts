@@ -63,7 +63,7 @@ async function askUrl(ask: UrlFunction, env: Record<string, unknown>): Promise<s
   }
   const settled = Promise.resolve(answer).catch((error) => Promise.reject(unavailable(`threw: ${messageOf(error)}`)));
   const url = await within(STATEMENT_TIMEOUT, settled, () => unavailable("did not answer"));
-  return typeof url === "string" && url ? url : invalid("function returned no text. Is its binding set?");
+  return typeof url === "string" && url ? url : invalid("function returned no text. Check that its binding is set");
 }
 
 function noUrl(): never {

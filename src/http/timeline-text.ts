@@ -1,5 +1,5 @@
 // Words for a job's timeline, which the dashboard and the command line share.
-import type { TimelineEntry } from "../jobs/timeline.ts";
+import type { TimelineEntry, UnreceivedValues } from "../jobs/timeline.ts";
 
 /** The latest entries that are shown of a long timeline. */
 export const SHOWN_ENTRIES = 200;
@@ -28,4 +28,8 @@ export function describeWait({ kind, topic, id }: TimelineEntry): { what: string
   if (kind === "call") return { what: `the child #${id}`, until: "" };
   if (kind === "sleep") return { what: "the end of a sleep", until: "ends" };
   return { what: kind === "step" ? "the step's next try" : "something that is encrypted", until: "due" };
+}
+
+export function describeUnreceived({ topic, count }: UnreceivedValues): string {
+  return `${count} ${count === 1 ? "value" : "values"} on ${JSON.stringify(topic)}`;
 }

@@ -6,7 +6,7 @@ import { Envelope, type Part } from "../sealing/envelope.ts";
 import { readEndedChildren, readEntries } from "../store/queries/entries.ts";
 import type { JobRow, State, StoredError } from "../store/rows.ts";
 import type { Core } from "./core.ts";
-import { describeSteps, type StepInfo, type TimelineEntry } from "./timeline.ts";
+import { describeSteps, type StepInfo, type TimelineEntry, type UnreceivedValues } from "./timeline.ts";
 
 /** A job or a plain message as it was when it was read. Times are on the database's clock. */
 export interface JobInfo {
@@ -62,6 +62,8 @@ export interface JobInfo {
   steps: StepInfo[];
   /** Every step, sleep, call, start and receive, with its duration and failures. Those "waiting" are what it waits for now. */
   timeline: TimelineEntry[];
+  /** What has been sent to it and not received, by topic. A misspelt topic shows here. */
+  unreceived: UnreceivedValues[];
   /** Whether it is "scheduled" because its handler waits for a sleep, a child, a sent value or a step's retry. */
   suspended: boolean;
 }
@@ -92,13 +94,8 @@ export async function jobInfo({ codec, keyring, store }: Core, row: JobRow, decr
     ...(stored.worker && { worker: stored.worker }),
   });
   const entries = row.steps ? await readEntries(store, row) : [];
-  const { steps, timeline } = await describeSteps(row, entries, open, decode);
-  // A parent stores a child's outcome only when it resumes, which a wide join does once.
-  const openCalls = timeline.filter(({ kind, state }) => kind === "call" && state === "waiting");
-  const ended = openCalls.length > 0 ? await readEndedChildren(store, row.id) : {};
-  for (const call of openCalls) {
-    if (ended[call.id!]) call.state = ended[call.id!] === "completed" ? "completed" : "failed";
-  }
+  const { steps, timeline, unreceived } = await describeSteps(row, entries, open, decode);
+  await markUnrecordedEnds(store, row, timeline);
   return {
     id: `${row.id}`,
     queue: row.queue,
@@ -127,10 +124,25 @@ export async function jobInfo({ codec, keyring, store }: Core, row: JobRow, decr
     tick: dateOf(row.tick),
     steps,
     timeline,
+    unreceived,
     // Format 1 did not mark a job that only sleeps.
     suspended: row.state === "scheduled" &&
       (row.waits_for !== null || (!row.waiting && timeline.some(({ state }) => state === "waiting"))),
   };
+}
+
+/** A parent stores a child's outcome only when it resumes, which a wide join does once. Format 1 stored no end at all. */
+async function markUnrecordedEnds(store: Core["store"], row: JobRow, timeline: TimelineEntry[]): Promise<void> {
+  const open = timeline.filter(({ state, started_at }) =>
+    state === "waiting" || (state === "abandoned" && !started_at)
+  );
+  const ended = open.some(({ kind }) => kind === "call") ? await readEndedChildren(store, row.id) : {};
+  const lastRunAt = dateOf(row.started_at);
+  for (const entry of open) {
+    const { kind, id, until, started_at } = entry;
+    if (kind === "call" && ended[id!]) entry.state = ended[id!] === "completed" ? "completed" : "failed";
+    if (kind === "sleep" && !started_at && lastRunAt && until! <= lastRunAt) entry.state = "completed";
+  }
 }
 
 /** For listeners and hooks, which are called even if the job's entries cannot be read just now. Never throws. */

@@ -64,6 +64,14 @@ export interface TimelineEntry {
   until?: Date;
 }
 
+/** Values that have been sent to a job on one topic, and that no receive has taken. */
+export interface UnreceivedValues {
+  /** The topic that they were sent on. */
+  topic: string;
+  /** How many there are. */
+  count: number;
+}
+
 /** Gives undefined for what cannot be opened. */
 export type Opener = (stored: unknown, part: Part) => Promise<unknown>;
 
@@ -83,7 +91,7 @@ export async function describeSteps(
   rows: EntryRow[],
   open: Opener,
   decode: (json: unknown) => unknown,
-): Promise<{ steps: StepInfo[]; timeline: TimelineEntry[] }> {
+): Promise<{ steps: StepInfo[]; timeline: TimelineEntry[]; unreceived: UnreceivedValues[] }> {
   const inRow = (Array.isArray(row.steps) ? row.steps : []).map((stored, position) => ({ stored, position }));
   const inTable = rows.filter(({ kind }) => kind === "step").map(({ content, ...fields }) => ({
     stored: parse(content),
@@ -98,9 +106,12 @@ export async function describeSteps(
   const history = new History();
   const hidden = entries.filter((placed) => !tryToApply(history, placed));
   const sent = new Map<number, unknown>();
+  const unreceived = new Map<string, number>();
   for (const { kind, position, content } of rows) {
-    if (kind !== "sent" || !history.usedValues.has(position)) continue;
-    sent.set(position, (await open(parse(content), "sent") as SentContent | undefined)?.value);
+    if (kind !== "sent") continue;
+    const { topic, value } = Object(await open(parse(content), "sent")) as Partial<SentContent>;
+    if (history.usedValues.has(position)) sent.set(position, value);
+    else if (typeof topic === "string") unreceived.set(topic, (unreceived.get(topic) ?? 0) + 1);
   }
   const abandoned = new Set(row.waiting?.abandoned);
   const timeline = history.operations.map((operation) => {
@@ -108,6 +119,7 @@ export async function describeSteps(
     return timelineEntry(operation, over, (json) => decode(json ?? sent.get(operation.outcome!.sent!) ?? null));
   });
   return {
+    unreceived: [...unreceived].map(([topic, count]) => ({ topic, count })),
     steps: [...timeline.flatMap(stepInfo), ...hidden.map((): StepInfo => ({ kind: "encrypted" }))],
     timeline: hidden.length > 0 ? [...timeline, { ...ENCRYPTED, failures: [] }] : timeline,
   };

@@ -4,8 +4,8 @@ import type { Core } from "../jobs/core.ts";
 import type { Target } from "../jobs/encoder.ts";
 import { jobInfo } from "../jobs/info.ts";
 import type { JobEvent } from "../jobs/listeners.ts";
-import { type Hold, writeHeld } from "../store/queries/attempts.ts";
-import { type Answer, operation, settle } from "../store/queries/worker.ts";
+import { type ClaimedRow, writeClaimed } from "../store/queries/attempts.ts";
+import { type Answer, applyOperations, operation } from "../store/queries/worker.ts";
 import { findDelivered, isInTransaction, type MessageRow } from "../store/queries/messages.ts";
 import type { JobRow } from "../store/rows.ts";
 import { hasCode, isBadInput, messageOf, prefixError } from "../base/errors.ts";
@@ -40,7 +40,7 @@ export class Delivery<T> implements Message<T> {
   readonly expected_at: Date | null;
   readonly #core: Core;
   readonly #target: Target;
-  readonly #hold: Hold;
+  readonly #claimedRow: ClaimedRow;
   readonly #within: CallerTransaction | undefined;
   readonly #row: MessageRow;
   #envelope: Envelope = Envelope.NONE;
@@ -55,7 +55,7 @@ export class Delivery<T> implements Message<T> {
     this.expected_at = dateOf(row.expected_at);
     this.#core = core;
     this.#target = target;
-    this.#hold = { queue: row.queue, id: row.id, token: row.token };
+    this.#claimedRow = { queue: row.queue, id: row.id, token: row.token };
     this.#within = within;
     this.#row = row;
   }
@@ -111,7 +111,7 @@ export class Delivery<T> implements Message<T> {
       : await this.#envelope.seal(this.#core.codec.encode(result, "result"), "result");
     const results = json ? { results: `{"${this.id}":${json}}` } : undefined;
     const held = await this.#held(
-      operation({ kind: "complete", ...this.#hold, ids: `{${this.id}}`, keep: undefined }, results),
+      operation({ kind: "complete", ...this.#claimedRow, ids: `{${this.id}}`, keep: undefined }, results),
     );
     if (held && this.#core.listeners.wants("completed")) {
       const ending = { finished_at: new Date().toISOString(), result: json ? JSON.parse(json) : undefined };
@@ -125,14 +125,14 @@ export class Delivery<T> implements Message<T> {
   }
 
   async release(): Promise<boolean> {
-    const released = await this.#settle(operation({ kind: "release", ...this.#hold, ids: `{${this.id}}` }));
-    this.#core.signals.emit("ready", this.#hold.queue);
+    const released = await this.#settle(operation({ kind: "release", ...this.#claimedRow, ids: `{${this.id}}` }));
+    this.#core.signals.emit("ready", this.#claimedRow.queue);
     return released === true;
   }
 
   async extend(length: Duration): Promise<boolean> {
     return await this.#held(
-      operation({ kind: "renew", ...this.#hold, ids: `{${this.id}}`, lease: lease(length, "lease") }),
+      operation({ kind: "renew", ...this.#claimedRow, ids: `{${this.id}}`, lease: lease(length, "lease") }),
     );
   }
 
@@ -141,7 +141,7 @@ export class Delivery<T> implements Message<T> {
       const json = this.#core.codec.encode(data, "input");
       const output = await validate(this.#target.input, data) as T;
       const sealed = await this.#envelope.seal(json, "payload");
-      const held = await this.#write((tx) => writeHeld(this.#core.store, this.#hold, "payload", sealed, tx));
+      const held = await this.#write((tx) => writeClaimed(this.#core.store, this.#claimedRow, "payload", sealed, tx));
       if (!held) return false;
       Object.assign(this, { data: output, size: byteLength(json) });
       this.#row.payload = JSON.parse(sealed);
@@ -172,12 +172,14 @@ export class Delivery<T> implements Message<T> {
 
   async #fail(thrown: unknown, how: { final?: true; schedule_at?: Moment }): Promise<boolean> {
     const error = await this.#envelope.sealError(thrown);
-    const row = await this.#settle(operation({ kind: "fail", ...this.#hold, ...how }, { error })) as JobRow | null;
+    const row = await this.#settle(operation({ kind: "fail", ...this.#claimedRow, ...how }, { error })) as
+      | JobRow
+      | null;
     // A message that has been replaced is cancelled instead, which has no event.
     if (row && row.state !== "cancelled") {
       await announce(this.#core, row.state === "failed" ? "failed" : "retried", row);
     }
-    this.#core.signals.emit("ready", this.#hold.queue);
+    this.#core.signals.emit("ready", this.#claimedRow.queue);
     return row !== null;
   }
 
@@ -186,7 +188,7 @@ export class Delivery<T> implements Message<T> {
   }
 
   async #settle(change: string): Promise<Answer> {
-    return (await this.#write((tx) => settle(this.#core.store, [change], tx)))[0] ?? null;
+    return (await this.#write((tx) => applyOperations(this.#core.store, [change], tx)))[0] ?? null;
   }
 
   /** Writes in the transaction that got the message while that is open, and directly once it has committed. */

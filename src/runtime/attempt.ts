@@ -1,7 +1,7 @@
 import { Envelope } from "../sealing/envelope.ts";
 import { DEFAULT_MAX_STALLS, DEFAULT_TIMEOUT } from "../jobs/options.ts";
 import type { RunningJob } from "../jobs/current-run.ts";
-import type { Hold } from "../store/queries/attempts.ts";
+import type { ClaimedRow } from "../store/queries/attempts.ts";
 import type { JobRow, Waiting } from "../store/rows.ts";
 import type { ClaimedJob, Extras, FailureFlags } from "../store/wire.ts";
 import type { Definition } from "../tasks/definition.ts";
@@ -116,7 +116,7 @@ export class Attempt implements RunningJob {
     return this.envelope.mode === "encrypt";
   }
 
-  get hold(): Hold {
+  get claimedRow(): ClaimedRow {
     return { queue: this.claim.queue, id: this.id, token: this.claim.token };
   }
 

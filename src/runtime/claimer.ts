@@ -1,5 +1,5 @@
 import { wasRefused } from "../db/errors.ts";
-import { type ClaimResponse, type ClaimTerms, recordAndClaim, settle } from "../store/queries/worker.ts";
+import { applyOperations, type ClaimResponse, type ClaimTerms, recordAndClaim } from "../store/queries/worker.ts";
 import { REVISION } from "../store/schema/version.ts";
 import { Attempt } from "./attempt.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
@@ -153,7 +153,7 @@ export class Claimer {
     const specs = queues.map(({ spec }) => spec);
     if (!this.#failures.obsolete) return await recordAndClaim(store, operations, specs, wanted, terms);
     // The newer schema may have dropped the function that claims, and kept the one that only records.
-    return { now: "", answers: await settle(store, operations), claims: [], tagged: false };
+    return { now: "", answers: await applyOperations(store, operations), claims: [], tagged: false };
   }
 
   #receive({ queues, wanted, terms, sentAt }: ClaimRequest, { claims, now, tagged }: ClaimResponse): void {

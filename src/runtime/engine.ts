@@ -14,7 +14,7 @@ export interface Health {
 }
 
 /** A worker or a drain that is under way. */
-export interface Loop {
+export interface LoopHandle {
   health(): Health;
   /** Stops claiming, and signals the handlers that still run after `grace` milliseconds. */
   stop(grace: number): void;
@@ -24,5 +24,5 @@ export interface Loop {
 /** Everything of one Dueq that the runtime, the HTTP handler and the command line work with. */
 export interface Engine extends Core {
   readonly registry: Registry;
-  readonly loops: Set<Loop>;
+  readonly loops: Set<LoopHandle>;
 }

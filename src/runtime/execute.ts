@@ -4,7 +4,7 @@ import type { Tx } from "../db/database.ts";
 import { inOwnContext } from "../platform/async-context.ts";
 import { isTracing } from "../platform/tracing.ts";
 import { Envelope } from "../sealing/envelope.ts";
-import { loadHeld } from "../store/queries/attempts.ts";
+import { loadClaimed } from "../store/queries/attempts.ts";
 import { withContext } from "../tasks/context.ts";
 import { type Attempt, type Outcome, RELEASE, withError } from "./attempt.ts";
 import { JobContext } from "./job-context.ts";
@@ -25,7 +25,7 @@ export function execute(loop: LoopContext, attempt: Attempt): Promise<void> {
 /** Runs one job from its stored payload to its outcome. A plain job passes with one await, that of its handler. */
 async function run(loop: LoopContext, attempt: Attempt): Promise<void> {
   const { definition, extras, owner } = attempt;
-  let accepted = false;
+  let inputIsValid = false;
   try {
     if (extras && attempt.stallsLeft <= 0) return attempt.end(stalledTooOften(attempt));
     const mustOpen = extras?.heavy || extras?.key_id || definition.seal;
@@ -33,7 +33,7 @@ async function run(loop: LoopContext, attempt: Attempt): Promise<void> {
     const plain = !attempt.claim.tagged && !extras;
     const validation = validate(definition.input, plain ? attempt.payload : loop.engine.codec.decode(attempt.payload));
     const input = validation instanceof Promise ? await validation : validation;
-    accepted = true;
+    inputIsValid = true;
     if (mustOpen || validation instanceof Promise || definition.lease) {
       attempt.pauseTimeout();
       for (let wait = owner.waitBeforeHandler(attempt); wait; wait = owner.waitBeforeHandler(attempt)) await wait;
@@ -45,7 +45,8 @@ async function run(loop: LoopContext, attempt: Attempt): Promise<void> {
       return attempt.end(await runInTransaction(loop, attempt, (tx) => callInTransaction(loop, attempt, input, tx)));
     }
     if (!mayStart(loop, attempt)) return attempt.end(attempt.interruption ?? RELEASE);
-    // The call that began a parked run also ends it, below, in whichever attempt it has reached by then.
+    // A parked handler is still awaited by the earlier call of this function that started it. That call records the
+    // outcome, on the attempt that `finishSteps` gives it, so this one has nothing more to do.
     if (journal?.resume()) return;
     const job = new JobContext(loop, attempt, journal);
     let result: unknown;
@@ -61,8 +62,10 @@ async function run(loop: LoopContext, attempt: Attempt): Promise<void> {
     );
   } catch (thrown) {
     if (attempt.outcome) return;
-    if (!accepted && hasCode(thrown, "missing_key")) return attempt.end(postponeForMissingKey(loop, attempt, thrown));
-    attempt.end(attempt.interruption ?? await failure(attempt, thrown, accepted));
+    if (!inputIsValid && hasCode(thrown, "missing_key")) {
+      return attempt.end(postponeForMissingKey(loop, attempt, thrown));
+    }
+    attempt.end(attempt.interruption ?? await failure(attempt, thrown, inputIsValid));
   }
 }
 
@@ -73,7 +76,7 @@ async function open(loop: LoopContext, attempt: Attempt): Promise<StoredJournal 
   // This may have to wait out an outage, which is not part of the run.
   attempt.pauseTimeout();
   if (extras?.heavy) {
-    attempt.row = await persist(engine, attempt, () => loadHeld(engine.store, attempt.hold));
+    attempt.row = await persist(engine, attempt, () => loadClaimed(engine.store, attempt.claimedRow));
     attempt.payload = attempt.row.payload;
   }
   const job = { id, queue, task, key_id: extras?.key_id ?? null, payload: attempt.payload };
@@ -135,10 +138,10 @@ async function callInTransaction(loop: LoopContext, attempt: Attempt, input: unk
   return attempt.outcome ?? interruptionOf(attempt) ?? await completion(loop, attempt, result);
 }
 
-/** `accepted` says that the payload had been opened and validated. */
-async function failure(attempt: Attempt, thrown: unknown, accepted: boolean): Promise<Outcome> {
+/** `inputIsValid` says that the payload had been opened and validated. */
+async function failure(attempt: Attempt, thrown: unknown, inputIsValid: boolean): Promise<Outcome> {
   const cause = isInstance(thrown, Unstorable) ? thrown.cause : thrown;
-  const badInput = !accepted && isBadInput(cause);
+  const badInput = !inputIsValid && isBadInput(cause);
   const final = badInput || isInstance(thrown, Unstorable) || isInstance(thrown, PermanentError) ||
     hasCode(cause, "invalid_step");
   // A process of another deploy may have the schema, or the custom type, that this payload was made for.

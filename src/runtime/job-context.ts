@@ -1,5 +1,5 @@
 import type { Tx } from "../db/database.ts";
-import { writeHeld } from "../store/queries/attempts.ts";
+import { writeClaimed } from "../store/queries/attempts.ts";
 import type { Context } from "../tasks/context.ts";
 import { dateOf } from "../base/stored-time.ts";
 import type { Definition } from "../tasks/definition.ts";
@@ -144,15 +144,21 @@ export class JobContext implements Context {
     const json = this.#latest!;
     this.#latest = undefined;
     const { store, logger } = this.#loop.engine;
-    const { hold, envelope, row } = this.#attempt;
+    const { claimedRow, envelope, row } = this.#attempt;
     try {
       const stored = await envelope.seal(json, "progress");
       if (row) row.progress = JSON.parse(stored);
-      await writeHeld(store, hold, "progress", stored, await this.#mustWriteInTransaction() ? this.#tx : undefined)
+      await writeClaimed(
+        store,
+        claimedRow,
+        "progress",
+        stored,
+        await this.#mustWriteInTransaction() ? this.#tx : undefined,
+      )
         .catch((error) =>
           // The embedded database's one connection is this job's transaction.
           this.#tx && hasCode(error, "unsupported")
-            ? writeHeld(store, hold, "progress", stored, this.#tx)
+            ? writeClaimed(store, claimedRow, "progress", stored, this.#tx)
             : Promise.reject(error)
         );
     } catch (error) {

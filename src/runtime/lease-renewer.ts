@@ -1,6 +1,6 @@
 import { DueqError } from "../base/errors.ts";
 import { STATEMENT_TIMEOUT } from "../db/database.ts";
-import { settle } from "../store/queries/worker.ts";
+import { applyOperations } from "../store/queries/worker.ts";
 import { arrayOf } from "../store/rows.ts";
 import { heartbeatOperation, operation } from "../store/wire.ts";
 import { type Attempt, withError } from "./attempt.ts";
@@ -106,7 +106,7 @@ export class LeaseRenewer {
     }
     this.#inFlight++;
     try {
-      const lostIds = await settle(engine.store, operations, undefined, this.#timeoutMs) as number[][];
+      const lostIds = await applyOperations(engine.store, operations, undefined, this.#timeoutMs) as number[][];
       this.#lastFailed = false;
       this.#failures.succeeded("renewal");
       groups.forEach((group, index) => {

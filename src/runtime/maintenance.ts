@@ -108,7 +108,7 @@ export class Maintenance {
     const { engine, settings, registration } = this.#loop;
     const { schedules, undeclared } = registration.tasks;
     const tokens = this.#liveTokens();
-    const isIdleDrain = settings.until_idle && this.#calls === 0 && tokens.length === 0;
+    const isIdleDrain = settings.isDrain && this.#calls === 0 && tokens.length === 0;
     return runMaintenance(engine.store, {
       revision: REVISION,
       worker: registration.next(),

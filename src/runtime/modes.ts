@@ -5,7 +5,7 @@ import { type Duration, duration } from "../base/time.ts";
 import { inCleanContext } from "../platform/async-context.ts";
 import { describeHost } from "../platform/host.ts";
 import { workerLock } from "../store/queries/workers.ts";
-import type { Engine, Health, Loop } from "./engine.ts";
+import type { Engine, Health, LoopHandle } from "./engine.ts";
 import { DEFAULT_SETTINGS, DRAIN_RULES, RUN_RULES } from "./options.ts";
 import { workerTasksOf } from "./worker-tasks.ts";
 import { type DrainReport, Runtime } from "./runtime.ts";
@@ -99,7 +99,7 @@ async function runUntilStopped(engine: Engine, runtime: Runtime, abort: AbortSig
 export function drain(engine: Engine, options: unknown): Promise<DrainReport> {
   return inCleanContext(async () => {
     const { budget, signal: abort, ...given } = checkOptions("drain", options, { ...DRAIN_RULES, signal });
-    const settings = { ...DEFAULT_SETTINGS, ...given, until_idle: true };
+    const settings = { ...DEFAULT_SETTINGS, ...given, isDrain: true };
     const deadlines = new Deadlines(budget);
     return await (await engine.store.connection()).session(async () => {
       const tasks = await workerTasksOf(engine, settings);
@@ -118,7 +118,7 @@ async function run(engine: Engine, runtime: Runtime, abort: AbortSignal | undefi
   if (abort?.aborted) stop();
   abort?.addEventListener("abort", stop);
   const running = runtime.run();
-  const loop: Loop = {
+  const loop: LoopHandle = {
     health: () => runtime.health(),
     stop: (grace) => runtime.stop(grace),
     done: running.catch(() => {}),

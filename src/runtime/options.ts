@@ -42,7 +42,7 @@ export interface WorkerSettings {
   run_sql: boolean;
   max_jobs: number;
   /** A drain: the loop ends when nothing is due. */
-  until_idle: boolean;
+  isDrain: boolean;
 }
 
 export const DEFAULT_SETTINGS: WorkerSettings = {
@@ -51,5 +51,5 @@ export const DEFAULT_SETTINGS: WorkerSettings = {
   poll: 2000,
   run_sql: false,
   max_jobs: Infinity,
-  until_idle: false,
+  isDrain: false,
 };

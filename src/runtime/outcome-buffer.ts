@@ -1,5 +1,5 @@
 import { sqlState, wasRefused } from "../db/errors.ts";
-import { settle } from "../store/queries/worker.ts";
+import { applyOperations } from "../store/queries/worker.ts";
 import { type Answer, operation } from "../store/wire.ts";
 import type { JobRow } from "../store/rows.ts";
 import { DueqError, messageOf } from "../base/errors.ts";
@@ -132,7 +132,7 @@ export class OutcomeBuffer {
     const batch = this.#toBatch(attempts);
     let delayMs = 0;
     try {
-      this.recorded(batch, await settle(this.#loop.engine.store, batch.operations));
+      this.recorded(batch, await applyOperations(this.#loop.engine.store, batch.operations));
     } catch (error) {
       this.failed(batch, error);
       if (attempts.length === 1) delayMs = REJECTED_RETRY_DELAY_MS;

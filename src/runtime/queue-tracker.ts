@@ -19,7 +19,7 @@ export class QueueState {
   /** The queue's `queueSpec`. */
   spec = "";
   /** How often it has been marked as maybe having jobs. An empty answer does not undo a mark made after its request. */
-  notifications = 0;
+  markCount = 0;
   /** The last claim left due jobs behind. */
   hasJobsLeft = false;
   /** False if one stall fails a job of it. A crash would fail every such job that had only been fetched ahead. */
@@ -41,7 +41,7 @@ export class QueueState {
 export interface QueueRequest {
   readonly queue: QueueState;
   /** The queue's count when the request was sent. */
-  readonly notifications: number;
+  readonly markCount: number;
   /** It resumes at the cursor, instead of scanning from the head. */
   readonly resumed: boolean;
   readonly spec: string;
@@ -108,11 +108,11 @@ export class QueueTracker {
     }
   }
 
-  /** Has the queue asked for jobs at the next chance. A queue that this loop does not serve is ignored. */
+  /** Makes the next claim include this queue. A queue that this loop does not serve is ignored. */
   readonly markMayHaveJobs = (name: string): void => {
     const queue = this.#queues.get(name);
     if (!queue) return;
-    queue.notifications++;
+    queue.markCount++;
     this.#mayHaveJobs.add(queue);
   };
 
@@ -146,9 +146,9 @@ export class QueueTracker {
   nextRequests(now: number, mayResume: boolean): QueueRequest[] {
     const requests: QueueRequest[] = [];
     for (const queue of this.#mayHaveJobs) {
-      const { notifications } = queue;
-      const from = queue.cursor.use(now, notifications, mayResume);
-      requests.push({ queue, notifications, resumed: Boolean(from), spec: resumingAt(queue.spec, from) });
+      const { markCount } = queue;
+      const from = queue.cursor.use(now, markCount, mayResume);
+      requests.push({ queue, markCount, resumed: Boolean(from), spec: resumingAt(queue.spec, from) });
       if (requests.length === MAX_QUEUES_PER_CLAIM) break;
     }
     // The first goes to the back now, so that a second request in flight begins with another queue.
@@ -165,11 +165,11 @@ export class QueueTracker {
     return this.#mayHaveJobs.size <= inFlight.length &&
       [...this.#mayHaveJobs].every((queue) =>
         !queue.hasJobsLeft &&
-        inFlight.some((request) => request.queue === queue && request.notifications === queue.notifications)
+        inFlight.some((request) => request.queue === queue && request.markCount === queue.markCount)
       );
   }
 
-  answered({ queue, notifications, resumed }: QueueRequest, status: QueueStatus, now: number): void {
+  answered({ queue, markCount, resumed }: QueueRequest, status: QueueStatus, now: number): void {
     queue.cursor.answered(status, resumed, now);
     queue.hasJobsLeft = status.left ?? false;
     queue.limited = status.counted_limits ?? false;
@@ -183,7 +183,7 @@ export class QueueTracker {
     if (status.next !== undefined) queue.nextAt = now + (status.next ?? Infinity);
     this.wakeAt = Math.min(this.wakeAt, queue.nextAt, queue.retryAt);
     this.#mayHaveJobs.delete(queue);
-    if (status.again === "now" || resumed || queue.notifications !== notifications) this.#mayHaveJobs.add(queue);
+    if (status.again === "now" || resumed || queue.markCount !== markCount) this.#mayHaveJobs.add(queue);
     if (status.missing_key) this.#warnOfMissingKey(queue.name, status.missing_key);
   }
 

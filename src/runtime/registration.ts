@@ -1,7 +1,7 @@
 import { VERSION } from "../base/version.ts";
 import { requestScoped } from "../platform/runtime.ts";
 import { delay } from "../platform/timers.ts";
-import { settle } from "../store/queries/worker.ts";
+import { applyOperations } from "../store/queries/worker.ts";
 import { type Heartbeat, heartbeatOperation } from "../store/wire.ts";
 import type { Engine } from "./engine.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
@@ -41,7 +41,10 @@ export class Registration {
   #count = 0;
   #sendingWhileBusy = false;
   #lockedOn: string | undefined;
-  /** The earliest end of a hold among the heartbeats since `#extendHold` sent its own. Any of them may be the last to apply. */
+  /**
+   * The earliest end of a hold among the heartbeats that were sent since `#extendHold` sent its own. Heartbeats travel on
+   * different connections, so the hold can be relied on only for as long as the shortest of them asks.
+   */
   #earliestHoldEnd = 0;
   /** Until when the database is known to keep a hold for a task's lease. */
   #heldUntil = 0;
@@ -90,7 +93,7 @@ export class Registration {
 
   /** The next heartbeat, for the caller to send. */
   next(stopped?: true): Heartbeat {
-    const { lease, poll, concurrency, until_idle } = this.#settings;
+    const { lease, poll, concurrency, isDrain } = this.#settings;
     const { taskLeaseMs } = this;
     this.#count++;
     this.sentAt = performance.now();
@@ -102,7 +105,7 @@ export class Registration {
     return {
       id: this.id,
       ...this.#host,
-      mode: until_idle ? "drain" : "work",
+      mode: isDrain ? "drain" : "work",
       version: VERSION,
       concurrency,
       tasks: this.tasks.names,
@@ -154,7 +157,7 @@ export class Registration {
   }
 
   async #record(heartbeat: Heartbeat): Promise<void> {
-    await settle(this.#engine.store, [heartbeatOperation(heartbeat)], undefined, HEARTBEAT_TIMEOUT_MS);
+    await applyOperations(this.#engine.store, [heartbeatOperation(heartbeat)], undefined, HEARTBEAT_TIMEOUT_MS);
   }
 
   #neighbours(): Registration[] {

@@ -153,7 +153,7 @@ export class Runtime {
 
   /** A drain that the schema still admits. Any other loop ends without asking what is left. */
   #isDraining(): boolean {
-    return this.#loop.settings.until_idle && !this.#failures.obsolete;
+    return this.#loop.settings.isDrain && !this.#failures.obsolete;
   }
 
   #yieldToEventLoop(): void {
@@ -182,8 +182,8 @@ export class Runtime {
     }
     if (!this.#isIdle() || this.#maintenance.busy || reporter.pending > 0) return false;
     if (!this.#isDraining()) return !accepting;
-    // The jobs that ran may have made others due, in any queue. So check them all, as must a drain that had no
-    // time for maintenance.
+    // The jobs that ran may have made others due, in any queue. So a drain asks every queue once more before it
+    // ends. It also does if its budget ran out before its first statement, to report what is left.
     if (
       this.#startedAtLastCheck !== this.#slots.started ||
       (!accepting && !this.#failures.lastContact && !this.#tracker.mayHaveJobs)
@@ -207,7 +207,7 @@ export class Runtime {
     if (hasCode(oldestFailure.error, "closed")) throw oldestFailure.error;
     if (!this.#isIdleAndFailing()) return;
     if (hasCode(oldestFailure.error, "schema_too_new")) throw oldestFailure.error;
-    if (!settings.until_idle) return;
+    if (!settings.isDrain) return;
     if (this.#outcomes.held().length === 0 || now - oldestFailure.since > settings.lease) throw oldestFailure.error;
   }
 

@@ -16,20 +16,20 @@ export class ScanCursor {
   /** The least time between scans from the head. Zero while they are quick. */
   #spacingMs = 0;
   #headScannedAt = 0;
-  /** The queue's count of notifications at the last scan from the head, and whether one had prompted that scan. */
-  #notifications = 0;
+  /** The queue's `markCount` at the last scan from the head, and whether one had prompted that scan. */
+  #markCount = 0;
   #scanWasPrompted = false;
 
   /** Where a claim that is sent now may resume. Undefined means that it scans from the head. */
-  use(now: number, notifications: number, mayResume: boolean): unknown {
-    const notified = notifications !== this.#notifications;
+  use(now: number, markCount: number, mayResume: boolean): unknown {
+    const notified = markCount !== this.#markCount;
     let spacingMs = this.#spacingMs + QUIET_SPACING_MS;
     // A notification may announce an urgent job. The first gets a scan at once; later ones are throttled.
     if (notified) spacingMs = this.#scanWasPrompted ? this.#spacingMs : 0;
     const throttled = this.#spacingMs > 0 && now < this.#headScannedAt + spacingMs;
     if (mayResume && throttled && this.#position) return this.#position;
     this.#headScannedAt = now;
-    this.#notifications = notifications;
+    this.#markCount = markCount;
     this.#scanWasPrompted = notified;
   }
 

@@ -6,9 +6,9 @@ import type { LoopContext } from "./loop-context.ts";
 import type { OutcomeBuffer } from "./outcome-buffer.ts";
 
 /** A job that has waited this long for a slot is handed back, for another worker to take. */
-const PREFETCH_HOLD_MS = 100;
-/** The same for a job that has a slot, and waits only because the calls that start others take their time. */
-const START_HOLD_MS = 1000;
+const MAX_WAIT_FOR_SLOT_MS = 100;
+/** The same for a job that has a slot, but has not started because the handlers before it are slow to yield. */
+const MAX_WAIT_TO_START_MS = 1000;
 
 /** The jobs that this loop holds: those waiting for a slot, and those running. */
 export class Slots implements AttemptOwner {
@@ -156,7 +156,7 @@ export class Slots implements AttemptOwner {
     const first = this.#waiting[this.#nextIndex];
     if (!first || first === this.#isolated) return Infinity;
     const aboutToStart = this.busy < this.#loop.settings.concurrency && !this.#lastStartBlocked;
-    return first.claim.receivedAt + (aboutToStart ? START_HOLD_MS : PREFETCH_HOLD_MS);
+    return first.claim.receivedAt + (aboutToStart ? MAX_WAIT_TO_START_MS : MAX_WAIT_FOR_SLOT_MS);
   }
 
   /** Starts waiting jobs, and gives the time after that. A handler runs inside this call, up to its first await. */

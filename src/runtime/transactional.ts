@@ -4,7 +4,7 @@ import type { Tx } from "../db/database.ts";
 import { sqlState } from "../db/errors.ts";
 import { transaction } from "../db/transactions.ts";
 import { delay } from "../platform/timers.ts";
-import { beginCompletion, settle } from "../store/queries/worker.ts";
+import { applyOperations, beginCompletion } from "../store/queries/worker.ts";
 import { type Attempt, LOST, type Outcome, RELEASE } from "./attempt.ts";
 import type { LoopContext } from "./loop-context.ts";
 import { operationOf } from "./operations.ts";
@@ -59,7 +59,7 @@ async function recordCompletion(loop: LoopContext, attempt: Attempt, outcome: Ou
   const { engine: { store, signals }, settings, registration } = loop;
   try {
     await beginCompletion(store, tx, Math.max(settings.lease, registration.taskLeaseMs));
-    const [lostIds] = await settle(store, [operationOf([attempt], outcome, signals.notify)], tx);
+    const [lostIds] = await applyOperations(store, [operationOf([attempt], outcome, signals.notify)], tx);
     if ((lostIds as number[]).length > 0) throw new Rollback(LOST);
   } catch (error) {
     const isFree = CONFLICTS.includes(sqlState(error)!) && countConflict(loop, attempt.id) <= MAX_FREE_CONFLICTS;

@@ -122,7 +122,7 @@ export class Store {
     this.#connect = once(() => this.#connecting = connect(source, this.#environment, this.#logger));
     this.#open = once(async () => {
       const database = await this.connection();
-      const state = await ensureSchema(database, this.schema, migrate);
+      const state = await ensureSchema(database, this.schema, migrate, this.#logger);
       if (migrate && lacksIndexes(state) && closing) {
         void buildIndexesInBackground(database, this.schema, this.#logger, closing.signal);
       }

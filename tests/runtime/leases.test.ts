@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { engineOf } from "../../src/client.ts";
-import { runMaintenance, settle } from "../../src/store/queries/worker.ts";
+import { applyOperations, runMaintenance } from "../../src/store/queries/worker.ts";
 import { operation } from "../../src/store/wire.ts";
 import { behindProxy, CLEAN, ending, holdOpen, story } from "../support/faults.ts";
 import { aborted, citus, dbTest, gate, serverTest, sleep, until } from "../support/harness.ts";
@@ -51,7 +51,7 @@ dbTest("a stale token can neither renew, release, stall nor postpone", async ({ 
   await sql(`update dueq.jobs ${EXPIRE}`);
   const before = await sql("select to_jsonb(jobs) from dueq.jobs");
   const stale = { queue: "default", token: 6, id, ids: `{${id}}` };
-  const answers = await settle(engineOf(dueq).store, [
+  const answers = await applyOperations(engineOf(dueq).store, [
     operation({ ...stale, kind: "renew", lease: 60_000 }),
     operation({ ...stale, kind: "release" }),
     operation({ ...stale, kind: "stall", defaults: {} }, { error: "{}" }),
@@ -111,7 +111,9 @@ serverTest("a completion that races recovery stays completed", async ({ dueq, sq
   const jobs = await dueq.task({ name: "raced" }, (_: number) => {}).many(Array(200).keys());
   await sql(`update dueq.jobs ${EXPIRE}`);
   const complete = (id: string, tx?: object) =>
-    settle(store, [operation({ kind: "complete", queue: "default", token: 7, ids: `{${id}}`, keep: undefined })], tx);
+    applyOperations(store, [
+      operation({ kind: "complete", queue: "default", token: 7, ids: `{${id}}`, keep: undefined }),
+    ], tx);
   const [first, ...rest] = jobs;
   const answers = await dueq.transaction(async (tx) => {
     await complete(first.id, tx);

@@ -1,7 +1,7 @@
 // What the loss of a worker costs the jobs that it held. tests/system/recovery.test.ts kills real processes.
 import assert from "node:assert/strict";
 import { engineOf } from "../../src/client.ts";
-import { recordAndClaim, runMaintenance, settle } from "../../src/store/queries/worker.ts";
+import { applyOperations, recordAndClaim, runMaintenance } from "../../src/store/queries/worker.ts";
 import { REVISION } from "../../src/store/schema/version.ts";
 import { operation, queueSpec } from "../../src/store/wire.ts";
 import { CLEAN, ending, story } from "../support/faults.ts";
@@ -37,7 +37,7 @@ dbTest("jobs that were fetched ahead are spared one stall, unless they are known
   await claim(fixture, 1, 1);
   await claim(fixture, 4, 0);
   const renewal = operation({ kind: "renew", queue: "default", token: 7, ids: `{${renewed.id}}`, lease: 60_000 });
-  await settle(engineOf(dueq).store, [renewal]);
+  await applyOperations(engineOf(dueq).store, [renewal]);
   assert.deepEqual(await recover(fixture), [1, 1, 0, 0, 1]);
   await claim(fixture, 5, 0);
   assert.deepEqual(await recover(fixture), [2, 2, 1, 1, 2]);
@@ -83,7 +83,7 @@ dbTest("a worker's word takes back the stall of a job that it never started", as
   await dueq.drain();
   const refund = (worker: string) =>
     operation({ kind: "refund", queue: "default", token: 7, id: Number(job.id), worker, attempt: 1 });
-  assert.deepEqual(await settle(engineOf(dueq).store, [refund("other"), refund("w"), refund("w")]), [
+  assert.deepEqual(await applyOperations(engineOf(dueq).store, [refund("other"), refund("w"), refund("w")]), [
     false,
     true,
     false,

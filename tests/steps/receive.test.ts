@@ -89,7 +89,7 @@ for (const [rival, race] of Object.entries(RACES)) {
     await dueq.drain();
     await job.send("t", "kept");
     await dueq.drain();
-    assert.deepEqual(await waitingFor(job), ["go"]);
+    assert.deepEqual([await waitingFor(job), (await job.info()).unreceived], [["go"], [{ topic: "t", count: 1 }]]);
     await job.send("go");
     await dueq.drain();
     assert.deepEqual((await job.info()).result, { value: "kept" });

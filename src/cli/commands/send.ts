@@ -25,7 +25,10 @@ export const send: Command = command({
     if (!byKey && (filter.task || filter.queue)) throw usageError("--task and --queue go with --unique-key.");
     const [topic, json, extra] = byKey ? operands : operands.slice(1);
     if (topic === undefined || extra !== undefined) {
-      throw usageError("Name the job once: dueq send ID TOPIC [VALUE], or dueq send --unique-key KEY TOPIC [VALUE]");
+      throw usageError(
+        "Name the job once: dueq send ID TOPIC [VALUE], or dueq send --unique-key KEY TOPIC [VALUE]. " +
+          "To keep a repeated send from delivering twice, use --idempotency-key.",
+      );
     }
     const parsed = json === undefined ? undefined : parseJson(json, "The value");
     const { dueq, engine } = await open();

@@ -1,4 +1,5 @@
 import { jobJson, readJob } from "../../http/job-json.ts";
+import { describeUnreceived } from "../../http/timeline-text.ts";
 import type { JobInfo } from "../../jobs/info.ts";
 import { type Command, command } from "../command.ts";
 import { toggle } from "../flags.ts";
@@ -8,7 +9,7 @@ import { timelineText, waitsText } from "../timeline.ts";
 
 const VALUES = ["payload", "progress", "result"];
 /** The fields that get a section of their own, in place of a line among the facts. */
-const SECTIONS = [...VALUES, "errors", "steps", "timeline"];
+const SECTIONS = [...VALUES, "errors", "steps", "timeline", "unreceived"];
 
 export const show: Command = command({
   about: "Print one job with its payload, result, timeline and errors",
@@ -30,6 +31,7 @@ export const show: Command = command({
     const parts = [
       columns(facts),
       section("waiting for", waitsText(timeline, all)),
+      section("sent, and not received", isHidden ? "" : job.unreceived.map(describeUnreceived).join("\n")),
       ...VALUES.map((name) => section(name, JSON.stringify(json[name], null, 2))),
       section("timeline", timelineText(engine.codec, timeline, all)),
       ...job.errors.map(failure),

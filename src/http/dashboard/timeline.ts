@@ -3,7 +3,15 @@ import { html } from "hono/html";
 import type { JobInfo } from "../../jobs/info.ts";
 import type { TimelineEntry } from "../../jobs/timeline.ts";
 import { storedForm } from "../job-json.ts";
-import { describeWait, formatDuration, SHOWN_ENTRIES, SHOWN_FAILURES, SHOWN_WAITS, waitsOf } from "../timeline-text.ts";
+import {
+  describeUnreceived,
+  describeWait,
+  formatDuration,
+  SHOWN_ENTRIES,
+  SHOWN_FAILURES,
+  SHOWN_WAITS,
+  waitsOf,
+} from "../timeline-text.ts";
 import { badge, count, hidden, type Html, jobLink, link, panel, table, time, type Visit } from "./parts.ts";
 
 /** Characters of a value or an error in a row. */
@@ -21,9 +29,13 @@ export function waitsPanel(visit: Visit, job: JobInfo): Html | false {
   const topics = new Set(shown.flatMap(({ kind, topic }) => kind === "receive" && topic ? [topic] : []));
   const cut = waits.length > shown.length &&
     html`<span class="dim">The first ${SHOWN_WAITS} of ${count(waits.length)}</span>`;
+  const unreceived = job.unreceived.length > 0 &&
+    html`<p class="note">Sent, and not received: ${
+      job.unreceived.slice(0, SHOWN_WAITS).map(describeUnreceived).join(", ")
+    }.</p>`;
   return panel(
     "Waiting for",
-    [...shown.map(waitItem), ...[...topics].map((topic) => sendForm(visit, job.id, topic))],
+    [...shown.map(waitItem), html`${unreceived}`, ...[...topics].map((topic) => sendForm(visit, job.id, topic))],
     cut,
   );
 }

@@ -117,6 +117,7 @@ const JOB: Fields<JobInfo> = {
   worker: orNull(TEXT),
   tick: orNull(TIME),
   suspended: FLAG,
+  unreceived: list(record({ topic: TEXT, count: COUNT })),
   timeline: list(record(TIMELINE_ENTRY, ["value", "id", "topic", "until"])),
   sealed: orNull(TEXT),
   parent_id: orNull(TEXT),

@@ -79,7 +79,7 @@ export class EntryQueue {
     const { attempt } = this.#owner;
     const { engine, entryWriter } = this.#loop;
     const sealed = await Promise.all(entries.map((entry, index) => seal(attempt, entry, first + index)));
-    const json = entryWrite(attempt.hold, sealed);
+    const json = entryWrite(attempt.claimedRow, sealed);
     const alone = entries.some(({ start }) => start?.unique !== undefined);
     const refused = (error: unknown): Promise<never> => {
       this.#owner.fail(new DueqError("invalid_step", `A step or a child could not be stored. ${messageOf(error)}`));

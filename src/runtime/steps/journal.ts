@@ -253,7 +253,7 @@ export class StoredJournal implements Journal, ParkedRun {
     const { engine } = this.#loop;
     const from = { step: this.history.length, sent: this.#inbox.count };
     const asked = [...this.#children.unfinished];
-    return { ...await persist(engine, attempt, () => readNews(engine.store, attempt.hold, from, asked)), asked };
+    return { ...await persist(engine, attempt, () => readNews(engine.store, attempt.claimedRow, from, asked)), asked };
   }
 
   async #open(rows: EntryRow[], envelope: Envelope): Promise<PlacedEntry[]> {

@@ -21,6 +21,7 @@ export function postponement(
   const awaited = new Set([...join, ...children]);
   const waiting: Waiting = { token: claim.token };
   if (receives) waiting.sent_count = sentCount;
+  // Calls can share a position, so a call is named by its child's id, made negative to tell it from a position.
   if (abandoned.length > 0) {
     waiting.abandoned = abandoned.slice(-MAX_ABANDONED).map(({ position, job }) => job ? -job : position);
   }
@@ -41,7 +42,9 @@ export async function resumeEarly(
 ): Promise<void> {
   try {
     for (let tries = 0; tries < UNDO_TRIES; tries++) {
-      if (await undoSuspension(store, attempt.hold, patienceMs)) return signals.emit("ready", attempt.claim.queue);
+      if (await undoSuspension(store, attempt.claimedRow, patienceMs)) {
+        return signals.emit("ready", attempt.claim.queue);
+      }
       await delay(10 * 2 ** tries);
     }
   } catch (error) {

@@ -2,20 +2,21 @@
 import { JOB_ROW, type JobRow } from "../rows.ts";
 import type { Params, Store } from "../store.ts";
 
-export interface Hold {
+/** Names a running job, with the token of the claim that is to write it. */
+export interface ClaimedRow {
   queue: string;
   id: number | string;
   token: number;
 }
 
-const HELD = "queue = $1::text and id = $2::text::bigint and token = $3::text::bigint";
+const STILL_CLAIMED = "queue = $1::text and id = $2::text::bigint and token = $3::text::bigint";
 
-function paramsOf({ queue, id, token }: Hold): Params {
+function paramsOf({ queue, id, token }: ClaimedRow): Params {
   return [queue, `${id}`, `${token}`];
 }
 
-export function loadHeld(store: Store, hold: Hold): Promise<JobRow | null> {
-  return store.json(`select ${JOB_ROW} from ${store.at}.jobs where ${HELD}`, paramsOf(hold));
+export function loadClaimed(store: Store, row: ClaimedRow): Promise<JobRow | null> {
+  return store.json(`select ${JOB_ROW} from ${store.at}.jobs where ${STILL_CLAIMED}`, paramsOf(row));
 }
 
 /** A list of a child's result alone, which is empty if the child has been erased. */
@@ -31,16 +32,16 @@ export function loadResult(
 }
 
 /** Replaces the progress of a task, or the data of a message. */
-export async function writeHeld(
+export async function writeClaimed(
   store: Store,
-  hold: Hold,
+  row: ClaimedRow,
   column: "progress" | "payload",
   json: string,
   tx?: object,
 ): Promise<boolean> {
   const text = `update ${store.at}.jobs set ${column} = $1::text::jsonb
     where queue = $2::text and id = $3::text::bigint and token = $4::text::bigint returning 'held'::text as value`;
-  return await store.statement(text, [json, ...paramsOf(hold)], tx) !== null;
+  return await store.statement(text, [json, ...paramsOf(row)], tx) !== null;
 }
 
 export function reserveIds(store: Store, count: number): Promise<number[]> {

@@ -1,7 +1,7 @@
 // Reading and writing a job's entries.
 import { arrayOf, type JobRow } from "../rows.ts";
 import type { Store } from "../store.ts";
-import type { Hold } from "./attempts.ts";
+import type { ClaimedRow } from "./attempts.ts";
 
 /** A row of the entries table. `content` is JSON, sealed if the job is. */
 export interface EntryRow {
@@ -72,12 +72,12 @@ export function readEndedChildren(store: Store, parent: number | string): Promis
 }
 
 /** One job's part of `appendEntries`, as JSON. */
-export function entryWrite(hold: Hold, entries: EntryToAppend[]): string {
+export function entryWrite(row: ClaimedRow, entries: EntryToAppend[]): string {
   const rendered = entries.map(({ children, start, ...fields }) => {
     const spliced = children ? `,"children":[${children}]` : start ? `,"start":${start}` : "";
     return `${JSON.stringify(fields).slice(0, -1)}${spliced}}`;
   });
-  return `${JSON.stringify(hold).slice(0, -1)},"entries":[${rendered}]}`;
+  return `${JSON.stringify(row).slice(0, -1)},"entries":[${rendered}]}`;
 }
 
 /** With `mayWait`, a write starts a job whose unique key may be held by an open transaction. */
@@ -99,7 +99,7 @@ export function storeSentValue(
 }
 
 /** False while the suspension has yet to be recorded. */
-export function undoSuspension(store: Store, { queue, id, token }: Hold, patienceMs: number): Promise<boolean> {
+export function undoSuspension(store: Store, { queue, id, token }: ClaimedRow, patienceMs: number): Promise<boolean> {
   return store.json(
     `${store.at}.undo_suspension($1::text, $2::text::bigint, $3::text::bigint, $4::text::integer)`,
     [queue, `${id}`, `${token}`, `${patienceMs}`],

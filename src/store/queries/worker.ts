@@ -53,7 +53,12 @@ export async function recordAndClaim(
 }
 
 /** Records `operations` in one statement, and gives the answer to each. */
-export function settle(store: Store, operations: string[], tx?: object, timeoutMs?: number): Promise<Answer[]> {
+export function applyOperations(
+  store: Store,
+  operations: string[],
+  tx?: object,
+  timeoutMs?: number,
+): Promise<Answer[]> {
   return store.json(`${store.at}.record_outcomes($1::text::jsonb)`, [jsonArray(operations)], tx, timeoutMs);
 }
 

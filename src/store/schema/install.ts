@@ -7,7 +7,12 @@ import type { Database } from "../../db/database.ts";
 import { isUsable, readSchemaState, REVISION, type SchemaState } from "./version.ts";
 
 /** One round trip and no DDL when this code can use the schema. Otherwise it migrates, if it may. */
-export async function ensureSchema(database: Database, schema: string, mayMigrate: boolean): Promise<SchemaState> {
+export async function ensureSchema(
+  database: Database,
+  schema: string,
+  mayMigrate: boolean,
+  logger?: Logger,
+): Promise<SchemaState> {
   const state = await readSchemaState(database, schema);
   if (isUsable(state, schema)) return state;
   if (!mayMigrate) {
@@ -16,7 +21,11 @@ export async function ensureSchema(database: Database, schema: string, mayMigrat
     throw new DueqError("schema_missing", message);
   }
   const { applyMigrations } = await import("./migrate.ts");
-  return await applyMigrations(database, schema);
+  const migrated = await applyMigrations(database, schema);
+  if (state.version > 0) {
+    logger?.info(`The schema ${describeValue(schema)} has been upgraded to version ${migrated.version}.`);
+  }
+  return migrated;
 }
 
 /** `dueq.migrate()`: unlike a first use, it also waits for the indexes. */

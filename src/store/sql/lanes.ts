@@ -61,7 +61,7 @@ declare
   _detail boolean := _terms ? 'detail';
   _max_stalls jsonb := _terms -> 'max_stalls';
   _from_front boolean;
-  _pick pick;
+  _pick picked_jobs;
   _count integer;
   _began timestamptz := clock_timestamp();
   _cost float8;
@@ -85,7 +85,7 @@ begin
     _from_front := not exists (select from unnest(_names) name where _tasks -> name ? 'fair') and head_has_many_keys(_queue, _rank);
     if not _from_front then
       -- A first pass without the lock, so that a backlog which cannot run makes no worker wait for another.
-      _pick := pick_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, _locked, _detail, _max_stalls);
+      _pick := pick_from_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, _locked, _detail, _max_stalls);
     end if;
     if _from_front or (_pick.needs_lock and not _locked) then
       _locked := _locked or lock_limits(_queue);
@@ -96,10 +96,10 @@ begin
       status := status || '{"counted_limits": true}';
       _now := clock();
       if _from_front then
-        _pick := pick_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail, _max_stalls);
+        _pick := pick_from_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail, _max_stalls);
       end if;
       if _pick.addresses is null then
-        _pick := pick_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, true, _detail, _max_stalls);
+        _pick := pick_from_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, true, _detail, _max_stalls);
       end if;
     end if;
     continue when not _pick.possible;

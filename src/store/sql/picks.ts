@@ -44,7 +44,7 @@ function quota(task: string, limits: string, earliest: string): string {
 
 /** Two ways to choose jobs within one priority when limits, or tasks that the worker does not know, are in the way. */
 export const picks: string = `
--- The type "pick" holds locked rows in the order to run them, as parallel lists. "possible" says that some job may start, even if it was
+-- The type picked_jobs holds locked rows in the order to run them, as parallel lists. "possible" says that some job may start, even if it was
 -- locked; "needs_lock" that the choice needs the queue's lock; "truncated" that there were too many lanes to see them all.
 -- "stalled" marks the jobs that are on their last chance.
 -- In the place of rows, "only_lane" may hold the task and key of the only lane that is open.
@@ -56,12 +56,12 @@ begin
 end $$;
 
 -- Locks those jobs at the front of the queue that their limits let start. The caller holds the queue's lock.
-create or replace function @schema@.pick_front(
+create or replace function @schema@.pick_from_front(
   _queue text, _tasks jsonb, _rank integer, _wanted integer, _keys text[], _now timestamptz, _detail boolean,
   _max_stalls jsonb
-) returns @schema@.pick ${PLPGSQL} as $$
+) returns @schema@.picked_jobs ${PLPGSQL} as $$
 declare
-  _pick pick := row(true, true, false, null, null, null, null, null, null);
+  _pick picked_jobs := row(true, true, false, null, null, null, null, null, null);
   _ids bigint[];
 begin
   _ids := array(
@@ -128,12 +128,12 @@ end $$;
 
 -- Locks the best rows of the open lanes of some tasks, within one priority.
 -- Limits are counted under a lock on the queue: without _locked it stops at "needs_lock" when it would need one.
-create or replace function @schema@.pick_lanes(
+create or replace function @schema@.pick_from_lanes(
   _queue text, _tasks jsonb, _names text[], _rank integer, _wanted integer, _keys text[], _now timestamptz, _locked boolean,
   _detail boolean, _max_stalls jsonb
-) returns @schema@.pick ${PLPGSQL} as $$
+) returns @schema@.picked_jobs ${PLPGSQL} as $$
 declare
-  _pick pick;
+  _pick picked_jobs;
   _lanes record;
   _depth integer;
 begin

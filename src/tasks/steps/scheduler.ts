@@ -24,7 +24,7 @@ export class Scheduler {
   readonly requests: Map<string, Request> = new Map();
   readonly order: DeliveryOrder;
   /** How many outcomes have moved the handler on. */
-  moves = 0;
+  advances = 0;
   /** The run is to end as soon as nothing is under way, because its time is nearly up. */
   yielding = false;
   /** The handler has ended or snoozed, so nothing new may begin. */
@@ -147,7 +147,7 @@ export class Scheduler {
     if (operation?.outcome?.error) outcome = { error: this.#failures.give(operation, request.thrown) };
     this.requests.delete(request.name);
     this.order.delivered(request);
-    if ("error" in outcome || !request.promise.join) this.moves++;
+    if ("error" in outcome || !request.promise.join) this.advances++;
     this.#deliveredAt = performance.now();
     this.#inTurn = this.#dirty = true;
     if ("value" in outcome) return request.resolve(outcome.value);
@@ -199,7 +199,7 @@ export class Scheduler {
     const journal = this.#journal;
     if (!this.yielding) {
       if (waits.length === 0) return;
-      const lingerMs = Math.max(isCertain(waits, this.moves) ? 0 : LINGER_MS, journal.patienceMs);
+      const lingerMs = Math.max(isCertain(waits, this.advances) ? 0 : LINGER_MS, journal.patienceMs);
       const leftMs = Math.max(this.#deliveredAt, this.#requestedAt) + lingerMs - performance.now();
       if (leftMs > 0 && !journal.interrupted) return this.#wakeIn(leftMs);
     }
@@ -208,7 +208,7 @@ export class Scheduler {
     if (confirming) return void await confirming;
     this.clearTimers();
     if (this.yielding) journal.handBack();
-    else journal.suspend(suspensionFor(journal, waits, this.moves));
+    else journal.suspend(suspensionFor(journal, waits, this.advances));
   }
 
   async #refresh(): Promise<void> {

@@ -122,7 +122,7 @@ export class Steps {
     const scheduler = this.#scheduler;
     let settle!: Pick<Request, "resolve" | "reject">;
     const promise = new WatchedPromise((resolve, reject) => settle = { resolve, reject }, () => {
-      request.subscribedAt = scheduler.moves;
+      request.subscribedAt = scheduler.advances;
       if (scheduler.requests.get(name) === request) scheduler.wake();
     });
     // A handler may be suspended before it gets to await this, and an unhandled rejection would end the process.

@@ -84,7 +84,7 @@ export async function receiveEntry(
 }
 
 /** `waits` are those that the handler still awaits, and `moves` counts the outcomes that have moved it on. */
-export function suspensionFor(journal: Journal, waits: Request[], moves: number): Suspension {
+export function suspensionFor(journal: Journal, waits: Request[], advances: number): Suspension {
   const calls = waits.filter(({ kind }) => kind === "call");
   const join = new Set(widestJoin(calls));
   const awaited = new Set(waits.map(({ operation }) => operation));
@@ -96,7 +96,7 @@ export function suspensionFor(journal: Journal, waits: Request[], moves: number)
     join: [...join].map(idOf),
     receives: waits.some(({ receive }) => receive),
     abandoned: [...journal.history.open].filter((operation) => !awaited.has(operation)),
-    uncertain: !isCertain(waits, moves),
+    uncertain: !isCertain(waits, advances),
   };
 }
 
@@ -105,8 +105,8 @@ export function suspensionFor(journal: Journal, waits: Request[], moves: number)
  * other members are pending, or has won a race against them and is doing something of its own. It may also be doing that
  * in a promise that it has put in one race or join with the wait.
  */
-export function isCertain(waits: Request[], moves: number): boolean {
-  return waits.some(({ subscribedAt, promise }) => subscribedAt === moves && !promise.besideUnwatched);
+export function isCertain(waits: Request[], advances: number): boolean {
+  return waits.some(({ subscribedAt, promise }) => subscribedAt === advances && !promise.besideUnwatched);
 }
 
 /** The largest group of calls that are directly in one Promise.all, if it is large. */

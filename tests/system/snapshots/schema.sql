@@ -23,7 +23,7 @@ end $$;
 
 do $$
 declare
-  _names text := (select string_agg(distinct name::text, ', ') from (select proname || '()' from pg_proc where pronamespace = (select oid from pg_namespace where nspname = current_schema()) and proname = any ('{clock,caller,signal,require,ms_to_interval,to_timestamptz,interval_to_ms,backoff,unused_id,advance_ids,reserve_ids,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,unique_key_order,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,add,add_plain,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,complete,fail,record_stall,release,renew,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,pause,resume,record_heartbeat,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,list_workers,find_stranded,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,record_outcomes,record_and_claim,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,head_has_many_keys,pick_front,open_lanes,pick_lanes,lock_limits,record_starts,claim_by_lane,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,require_owner,save_schedule,schedule,unschedule,declare_schedule,link_schedule,prune_schedules,prune_spent_schedules,maintain_schedules,fire,run_schedule,is_exact,row_json,on_change,watch_trigger,unwatch,watch_options,watch,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,failure_groups,unclaimed,activity,most_late,reapply_grants}'::text[])
+  _names text := (select string_agg(distinct name::text, ', ') from (select proname || '()' from pg_proc where pronamespace = (select oid from pg_namespace where nspname = current_schema()) and proname = any ('{clock,caller,signal,require,ms_to_interval,to_timestamptz,interval_to_ms,backoff,unused_id,advance_ids,reserve_ids,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,unique_key_order,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,add,add_plain,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,complete,fail,record_stall,release,renew,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,pause,resume,record_heartbeat,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,list_workers,find_stranded,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,record_outcomes,record_and_claim,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,head_has_many_keys,pick_from_front,open_lanes,pick_from_lanes,lock_limits,record_starts,claim_by_lane,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,require_owner,save_schedule,schedule,unschedule,declare_schedule,link_schedule,prune_schedules,prune_spent_schedules,maintain_schedules,fire,run_schedule,is_exact,row_json,on_change,watch_trigger,unwatch,watch_options,watch,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,failure_groups,unclaimed,activity,most_late,reapply_grants}'::text[])
     and oid not in (select oid from (
     select case relkind when 'S' then 'sequence' else 'table' end as kind, relname::text as name, oid,
       format('%I.%I', current_schema(), relname) collate "default" as identity, relacl as acl, relowner as owner, null::integer as revision
@@ -300,9 +300,11 @@ create table "dueq".entries (
   primary key (job_id, queue, kind, position)
 ) with (autovacuum_vacuum_scale_factor = 0.01, autovacuum_vacuum_threshold = 10000, vacuum_truncate = false);
 
-alter type "dueq".pick rename attribute guarded to needs_lock;
-alter type "dueq".pick rename attribute crowded to truncated;
-alter type "dueq".pick rename attribute sole to only_lane;
+-- What a claim by lanes has chosen. The type "pick" is left for the functions of revision 1.
+create type "dueq".picked_jobs as (
+  possible boolean, needs_lock boolean, truncated boolean, only_lane text[],
+  addresses tid[], stalled boolean[], tasks text[], keys text[], rendered text[]
+);
 
 insert into migrations (version, oldest_revision) values (2, 2);
 create index jobs_by_unique_key on "dueq".jobs (unique_key) where unique_key is not null;
@@ -1851,7 +1853,7 @@ declare
   _error constant jsonb := '{"name": "DueqError", "code": "lease_lost",
     "message": "The lease expired: the process died, hung or lost the database."}';
   _task_error constant jsonb := _error || jsonb_build_object('message',
-    (_error ->> 'message') || ' If a handler computes for that long without yielding, set its task''s lease option.');
+    (_error ->> 'message') || ' If it was alive, and a handler was computing without yielding, set that task''s lease option.');
   _job record;
   _stalled jsonb;
   _all jsonb[] := '{}';
@@ -2462,7 +2464,7 @@ begin
   end if;
 end $$;
 
--- The type "pick" holds locked rows in the order to run them, as parallel lists. "possible" says that some job may start, even if it was
+-- The type picked_jobs holds locked rows in the order to run them, as parallel lists. "possible" says that some job may start, even if it was
 -- locked; "needs_lock" that the choice needs the queue's lock; "truncated" that there were too many lanes to see them all.
 -- "stalled" marks the jobs that are on their last chance.
 -- In the place of rows, "only_lane" may hold the task and key of the only lane that is open.
@@ -2474,12 +2476,12 @@ begin
 end $$;
 
 -- Locks those jobs at the front of the queue that their limits let start. The caller holds the queue's lock.
-create or replace function "dueq".pick_front(
+create or replace function "dueq".pick_from_front(
   _queue text, _tasks jsonb, _rank integer, _wanted integer, _keys text[], _now timestamptz, _detail boolean,
   _max_stalls jsonb
-) returns "dueq".pick language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+) returns "dueq".picked_jobs language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
-  _pick pick := row(true, true, false, null, null, null, null, null, null);
+  _pick picked_jobs := row(true, true, false, null, null, null, null, null, null);
   _ids bigint[];
 begin
   _ids := array(
@@ -2574,12 +2576,12 @@ end $$;
 
 -- Locks the best rows of the open lanes of some tasks, within one priority.
 -- Limits are counted under a lock on the queue: without _locked it stops at "needs_lock" when it would need one.
-create or replace function "dueq".pick_lanes(
+create or replace function "dueq".pick_from_lanes(
   _queue text, _tasks jsonb, _names text[], _rank integer, _wanted integer, _keys text[], _now timestamptz, _locked boolean,
   _detail boolean, _max_stalls jsonb
-) returns "dueq".pick language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+) returns "dueq".picked_jobs language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
-  _pick pick;
+  _pick picked_jobs;
   _lanes record;
   _depth integer;
 begin
@@ -2698,7 +2700,7 @@ declare
   _detail boolean := _terms ? 'detail';
   _max_stalls jsonb := _terms -> 'max_stalls';
   _from_front boolean;
-  _pick pick;
+  _pick picked_jobs;
   _count integer;
   _began timestamptz := clock_timestamp();
   _cost float8;
@@ -2722,7 +2724,7 @@ begin
     _from_front := not exists (select from unnest(_names) name where _tasks -> name ? 'fair') and head_has_many_keys(_queue, _rank);
     if not _from_front then
       -- A first pass without the lock, so that a backlog which cannot run makes no worker wait for another.
-      _pick := pick_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, _locked, _detail, _max_stalls);
+      _pick := pick_from_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, _locked, _detail, _max_stalls);
     end if;
     if _from_front or (_pick.needs_lock and not _locked) then
       _locked := _locked or lock_limits(_queue);
@@ -2733,10 +2735,10 @@ begin
       status := status || '{"counted_limits": true}';
       _now := clock();
       if _from_front then
-        _pick := pick_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail, _max_stalls);
+        _pick := pick_from_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail, _max_stalls);
       end if;
       if _pick.addresses is null then
-        _pick := pick_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, true, _detail, _max_stalls);
+        _pick := pick_from_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, true, _detail, _max_stalls);
       end if;
     end if;
     continue when not _pick.possible;
@@ -3751,7 +3753,7 @@ declare
       ('worker', 'select, insert, update, delete', 'table', '{jobs,pauses,turns,starts,workers,entries}'::text[]),
       ('worker', 'select, update (next_at, last_at, error)', 'table', '{schedules}'::text[]),
       ('worker', 'usage', 'sequence', '{job_ids}'::text[]),
-      ('worker', 'execute', 'function', '{clock,caller,signal,require,ms_to_interval,to_timestamptz,interval_to_ms,backoff,unused_id,advance_ids,reserve_ids,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,unique_key_order,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,add,add_plain,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,complete,fail,record_stall,release,renew,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,pause,resume,record_heartbeat,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,list_workers,find_stranded,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,record_outcomes,record_and_claim,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,head_has_many_keys,pick_front,open_lanes,pick_lanes,lock_limits,record_starts,claim_by_lane,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,require_owner,save_schedule,schedule,unschedule,declare_schedule,link_schedule,prune_schedules,prune_spent_schedules,maintain_schedules,fire,run_schedule,is_exact,row_json,watch_trigger,watch_options,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,failure_groups,unclaimed,activity,most_late}'::text[]),
+      ('worker', 'execute', 'function', '{clock,caller,signal,require,ms_to_interval,to_timestamptz,interval_to_ms,backoff,unused_id,advance_ids,reserve_ids,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,unique_key_order,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,add,add_plain,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,complete,fail,record_stall,release,renew,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,pause,resume,record_heartbeat,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,list_workers,find_stranded,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,record_outcomes,record_and_claim,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,head_has_many_keys,pick_from_front,open_lanes,pick_from_lanes,lock_limits,record_starts,claim_by_lane,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,require_owner,save_schedule,schedule,unschedule,declare_schedule,link_schedule,prune_schedules,prune_spent_schedules,maintain_schedules,fire,run_schedule,is_exact,row_json,watch_trigger,watch_options,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,failure_groups,unclaimed,activity,most_late}'::text[]),
       ('monitor', 'select', 'table', '{migrations,pauses,running,expired,stats}'::text[]),
       ('monitor', 'select (id, queue, task, topic, key, state, priority, attempt, retries, stalls, size, parent_id, key_id, enqueued_at, schedule_at, expected_at, started_at, finished_at, wake_at, tick, enqueued_by, worker)', 'table', '{jobs}'::text[]),
       ('monitor', 'select (name, timing, declared, saved_at, next_at, last_at)', 'table', '{schedules}'::text[]),

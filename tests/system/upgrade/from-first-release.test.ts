@@ -169,6 +169,8 @@ serverTest("a race that 0.1.0 decided keeps its winner", async (fixture) => {
   await worker.stop();
   const dueq = open(current);
   define(dueq);
+  const states = (await dueq.job(id).info()).timeline.filter(({ name }) => ["nap", "child", "rest"].includes(name));
+  assert.deepEqual(states.map(({ state }) => state), ["completed", "completed", "waiting"]);
   const runs = winners.length;
   for (const _ of [1, 2]) {
     await dueq.job(id).retry();

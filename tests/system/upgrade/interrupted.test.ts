@@ -35,6 +35,11 @@ for (const step of ["its tables", "its functions", "an index"]) {
     const reached = { "its tables": [1, undefined], "its functions": [2, null], "an index": [2, 2] }[step];
     assert.deepEqual([row.version, row.revision, row.indexed ?? false], [...reached, false]);
     await enqueue(2);
+    if (row.revision !== 2) {
+      // Until its functions are replaced, 0.1.0 works as before, also by lanes.
+      await old.queue("limited").task({ name: "limited", concurrency: 1 }, () => {})();
+      assert.equal((await old.drain({ queues: ["limited"] })).completed, 1);
+    }
 
     const dueqs = [open(current), open(current), open(current)];
     for (const dueq of dueqs) dueq.task({ name: "task" }, () => {});

@@ -82,9 +82,11 @@ create table @schema@.entries (
   primary key (job_id, queue, kind, position)
 ) with (autovacuum_vacuum_scale_factor = 0.01, autovacuum_vacuum_threshold = 10000, vacuum_truncate = false);
 
-alter type @schema@.pick rename attribute guarded to needs_lock;
-alter type @schema@.pick rename attribute crowded to truncated;
-alter type @schema@.pick rename attribute sole to only_lane;
+-- What a claim by lanes has chosen. The type "pick" is left for the functions of revision 1.
+create type @schema@.picked_jobs as (
+  possible boolean, needs_lock boolean, truncated boolean, only_lane text[],
+  addresses tid[], stalled boolean[], tasks text[], keys text[], rendered text[]
+);
 `;
 
 export const indexes: Record<string, string> = {
