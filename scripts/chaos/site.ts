@@ -23,7 +23,9 @@ export type Defer = (cleanup: () => Promise<unknown>) => void;
 
 export async function ownSite(pooled: boolean): Promise<Site> {
   // Commits are durable. Frequent checkpoints keep each crash recovery short.
-  const server = await startPostgres({ settings: { max_wal_size: "128MB", checkpoint_timeout: "30s" } });
+  // A stopping server can wait for a connection that has sent nothing yet, and the proxies stand still during a crash.
+  const settings = { max_wal_size: "128MB", checkpoint_timeout: "30s", authentication_timeout: "5s" };
+  const server = await startPostgres({ settings });
   const site = { url: server.url, schema: "dueq", distributed: false, server };
   return pooled ? { ...site, pooler: await startPgbouncer(server) } : site;
 }
