@@ -19,6 +19,8 @@ const BAD_SETTINGS = /^(22|42|0A)/;
 export function wasRefused(error: unknown): boolean {
   const state = sqlState(error);
   if (!state || CONNECTION_STATES.test(state) || hasCode(error, "database_unreachable")) return false;
+  // The driver gives the FATAL that closed an idle connection as the cause of the next statement's failure.
+  if (Object.hasOwn(CONNECTION_FAILURES, (error as { code?: string }).code ?? "")) return false;
   // A pooler that loses the server sends FATAL under a state of its own choice, even if the statement has committed.
   const { severity, severity_local } = error as Record<string, unknown>;
   const fatal = [severity, severity_local].some((level) => level === "FATAL" || level === "PANIC");

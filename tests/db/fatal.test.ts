@@ -1,5 +1,7 @@
 // A pooler that loses the server's answer tells its client so in an error of its own.
 import assert from "node:assert/strict";
+import { test } from "node:test";
+import { translate } from "../../src/db/errors.ts";
 import { Buffer } from "node:buffer";
 import { type AddressInfo, connect, createServer } from "node:net";
 import { type Fixture, refusal, serverTest, url } from "../support/harness.ts";
@@ -65,4 +67,12 @@ serverTest("a full disk refuses a batch of enqueues once, and not half by half",
     begin perform nextval('${schema}.tries'); raise disk_full; end $$`);
   await Promise.all([1, 2, 3, 4].map((n) => assert.rejects(task(n), refusal("database_error", /disk_full/))));
   assert.deepEqual(await sql("select last_value::integer as tries from dueq.tries"), [{ tries: 1 }]);
+});
+
+test("a FATAL that closed an idle connection is no refusal of the next statement", () => {
+  const closed = Object.assign(new Error("closed"), {
+    code: "CONNECTION_CLOSED",
+    cause: { code: "XX000", severity: "FATAL" },
+  });
+  assert.equal(translate(closed, "the server").code, "database_unreachable");
 });

@@ -3,13 +3,13 @@ import { DueqError, messageOf } from "../../base/errors.ts";
 import { describeValue } from "../../base/text.ts";
 import type { Database } from "../../db/database.ts";
 import { sqlState } from "../../db/errors.ts";
-import { quoteIdentifier, regclassOf } from "../../db/identifier.ts";
+import { regclassOf } from "../../db/identifier.ts";
 import { delay } from "../../platform/timers.ts";
-import { createIndexSql, INDEXES, recordIndexesSql } from "./scripts.ts";
+import { createIndexSql, dropIndexSql, DROPPED_INDEXES, INDEXES, recordIndexesSql } from "./scripts.ts";
 
 /** Two processes that build one index at once deadlock, or find the name taken. One of them then tries again. */
 const COLLISIONS = ["40P01", "55P03", "23505", "42P07"];
-const POLL_MS = 250;
+const POLL_MS = 100;
 
 /** Whether the role of the connection may build the indexes. */
 export async function mayBuildIndexes(database: Database, schema: string): Promise<boolean> {
@@ -22,6 +22,15 @@ export async function mayBuildIndexes(database: Database, schema: string): Promi
 export async function buildIndexes(database: Database, schema: string, signal?: AbortSignal): Promise<void> {
   try {
     for (const index of INDEXES) await buildIndex(database, schema, index, signal);
+    for (const name of DROPPED_INDEXES) {
+      const drop = dropIndexSql(schema, name);
+      const isGone = async (): Promise<boolean> => {
+        const status = await statusOf(database, regclassOf(schema, name), drop, drop);
+        if (status === "valid" || status === "invalid") await database.command(drop);
+        return status === "missing";
+      };
+      await repeatUntil(isGone, signal);
+    }
     if (!signal?.aborted) await database.command(recordIndexesSql(schema));
   } catch (error) {
     const message = `Cannot build the indexes of the schema ${describeValue(schema)}: ${messageOf(error)}.`;
@@ -37,17 +46,23 @@ async function buildIndex(
 ): Promise<void> {
   const [name] = index;
   const create = createIndexSql(schema, index);
-  const drop = `drop index concurrently if exists ${quoteIdentifier(schema)}.${name}`;
-  while (!signal?.aborted) {
+  const drop = dropIndexSql(schema, name);
+  const isBuilt = async (): Promise<boolean> => {
     const status = await statusOf(database, regclassOf(schema, name), create, drop);
-    if (status === "valid") return;
+    if (status === "invalid" || status === "missing") await database.command(status === "invalid" ? drop : create);
+    return status === "valid";
+  };
+  await repeatUntil(isBuilt, signal);
+}
+
+async function repeatUntil(isDone: () => Promise<boolean>, signal: AbortSignal | undefined): Promise<void> {
+  while (!signal?.aborted) {
     try {
-      if (status === "building") await delay(POLL_MS, signal);
-      else await database.command(status === "invalid" ? drop : create);
+      if (await isDone()) return;
     } catch (error) {
       if (!COLLISIONS.includes(sqlState(error)!)) throw error;
-      await delay(POLL_MS * (1 + Math.random()), signal);
     }
+    await delay(POLL_MS * (1 + Math.random()), signal);
   }
 }
 

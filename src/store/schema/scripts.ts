@@ -25,6 +25,8 @@ export const INDEXES: [name: string, definition: string][] = MIGRATIONS.flatMap(
   Object.entries(indexes)
 );
 
+export const DROPPED_INDEXES: string[] = MIGRATIONS.flatMap(({ dropped = [] }) => dropped);
+
 const functions = (source + reapplyGrants).replaceAll(" as $$\n", () => ` as $$ ${STAMP}${REVISION}\n`);
 
 const recordRevision = `
@@ -47,6 +49,7 @@ export function installSql(schema: string): string {
     notePrivileges,
     ...MIGRATIONS.map(({ tables }, index) => tables + recordVersion(index + 1)),
     ...INDEXES.map(([name, definition]) => `create index ${name} on ${definition};\n`),
+    ...DROPPED_INDEXES.map((name) => `drop index ${name};\n`),
     functions,
     closeNewObjects,
     recordRevision,
@@ -100,6 +103,10 @@ export function createIndexSql(schema: string, [name, definition]: (typeof INDEX
   return forSchema(schema, `create index concurrently if not exists ${name} on ${definition}`);
 }
 
+export function dropIndexSql(schema: string, name: string): string {
+  return forSchema(schema, `drop index concurrently if exists @schema@.${name}`);
+}
+
 /** Marks the upgrade as finished, if every index is there and valid. */
 export function recordIndexesSql(schema: string): string {
   return forSchema(schema, recordIndexes);
@@ -119,6 +126,7 @@ export function migrationSql(schema: string, from = 0): string {
     ...[...versions.map((version) => tablesSql(schema, version)), functionsSql(schema)].map(inOwnTransaction),
     "-- These block no writes, and cannot run in a transaction.\n",
     ...INDEXES.map((index) => `${createIndexSql(schema, index)};\n`),
+    ...DROPPED_INDEXES.map((name) => `${dropIndexSql(schema, name)};\n`),
     recordIndexesSql(schema),
   ].join("");
 }

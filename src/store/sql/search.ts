@@ -64,7 +64,7 @@ declare
 begin
   if _unique_keys is not null then
     _ids := array(
-      select id from jobs where unique_key = any (_unique_keys) and unique_key is not null
+      select id from jobs where unique_key || '' = any (_unique_keys) and unique_key is not null
         and (_parent is null or parent_id = _parent) and ${IN_GROUPS} and ${MATCHES});
   elsif _parent is not null then
     _ids := array(select id from jobs where parent_id = _parent and ${IN_GROUPS} and ${MATCHES});

@@ -307,8 +307,9 @@ create type "dueq".picked_jobs as (
 );
 
 insert into migrations (version, oldest_revision) values (2, 2);
-create index jobs_by_unique_key on "dueq".jobs (unique_key) where unique_key is not null;
+create index jobs_by_unique_key on "dueq".jobs ((unique_key || '')) where unique_key is not null;
 create index schedules_by_job on "dueq".schedules (job_id) where next_at = 'infinity';
+drop index jobs_once_unique;
 
 -- The one source of time. It moves inside a transaction, unlike now().
 create or replace function "dueq".clock() returns timestamptz language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
@@ -538,7 +539,8 @@ declare
   _earlier bigint;
 begin
   select id into _earlier from jobs
-  where queue = _job.queue and task = _job.task and unique_key = _job.unique_key and holder is null limit 1;
+  where queue = _job.queue and task = _job.task and unique_key || '' = _job.unique_key and unique_key is not null
+    and holder is null limit 1;
   if not found then
     return _job.id;
   end if;
@@ -3492,7 +3494,7 @@ declare
 begin
   if _unique_keys is not null then
     _ids := array(
-      select id from jobs where unique_key = any (_unique_keys) and unique_key is not null
+      select id from jobs where unique_key || '' = any (_unique_keys) and unique_key is not null
         and (_parent is null or parent_id = _parent) and (_only is null or queue || '' = _only) and state || '' = any (_states) and id + 0 between _low and _high and (_task is null or task = _task) and (_keys is null or key = any (_keys))
       and (_error is null or strpos(lower((errors -> -1 ->> 'name') || ': ' || (errors -> -1 ->> 'message')), _error) > 0)
       and (_failure is null or regexp_replace(coalesce(

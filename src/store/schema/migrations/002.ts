@@ -90,6 +90,9 @@ create type @schema@.picked_jobs as (
 `;
 
 export const indexes: Record<string, string> = {
-  jobs_by_unique_key: "@schema@.jobs (unique_key) where unique_key is not null",
+  // "|| ''" keeps the planner from looking here, among all the jobs that ever had a key, for the one that holds it.
+  jobs_by_unique_key: "@schema@.jobs ((unique_key || '')) where unique_key is not null",
   schedules_by_job: "@schema@.schedules (job_id) where next_at = 'infinity'",
 };
+
+export const dropped: string[] = ["jobs_once_unique"];

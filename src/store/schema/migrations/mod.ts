@@ -7,6 +7,8 @@ export interface Migration {
   tables: string;
   /** Indexes on tables that may be large: each name with what follows ON. An upgrade builds them concurrently. */
   indexes?: Record<string, string>;
+  /** Indexes that those replace. An upgrade drops them, concurrently, once the new ones are built. */
+  dropped?: string[];
 }
 
 /** Migration n is at index n - 1. */
