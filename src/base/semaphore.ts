@@ -12,15 +12,29 @@ export class Semaphore {
     return this.#queue.length;
   }
 
-  async run<T>(action: () => Promise<T>): Promise<T> {
+  /** If `skip` resolves before its turn has come, the action runs beyond the limit, and is told so. */
+  async run<T>(action: (skipped: boolean) => Promise<T>, skip?: Promise<void>): Promise<T> {
     if (this.#free > 0) this.#free--;
-    else await new Promise<void>((resolve) => this.#queue.push(resolve));
+    else if (!await this.#waitForTurn(skip)) return await action(true);
     try {
-      return await action();
+      return await action(false);
     } finally {
       const next = this.#queue.shift();
       if (next) next();
       else this.#free++;
     }
+  }
+
+  /** Gives false if it left the queue because of `skip`. */
+  #waitForTurn(skip: Promise<void> | undefined): Promise<boolean> {
+    return new Promise((resolve) => {
+      const admit = (): void => resolve(true);
+      this.#queue.push(admit);
+      void skip?.then(() => {
+        const place = this.#queue.indexOf(admit);
+        if (place >= 0) this.#queue.splice(place, 1);
+        resolve(false);
+      });
+    });
   }
 }

@@ -8,6 +8,7 @@ const SERVER = "the caller's PostgreSQL connection";
 
 /** A postgres.js instance that the caller owns, and so closes. */
 export class BorrowedDatabase implements Database {
+  readonly hasOneConnection: boolean;
   readonly #sql: Sql;
   readonly #subscriptions = new Set<Unlisten>();
   readonly #isolation = new Isolation();
@@ -16,6 +17,7 @@ export class BorrowedDatabase implements Database {
 
   constructor(sql: Sql) {
     this.#sql = sql;
+    this.hasOneConnection = Number(sql.options.max) === 1;
     this.#transactions = new Semaphore(Math.max(1, sql.options.max - 1));
   }
 

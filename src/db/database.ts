@@ -40,8 +40,13 @@ export interface SessionLock {
 export interface Database extends Executor {
   /** `timeout` may shorten the wait for a server's answer. */
   value(text: string, params: (string | null)[], timeout?: number): Promise<string | null>;
-  /** `query` takes several statements when it has no parameters. */
-  transaction<T>(body: (tx: Tx & Executor) => Promise<T>): Promise<T>;
+  /**
+   * `query` takes several statements when it has no parameters. A job's transaction passes `awaited`, which resolves if a
+   * handler waits for that job. That handler may hold the connection that is next, so dueq's own pool then opens another.
+   */
+  transaction<T>(body: (tx: Tx & Executor) => Promise<T>, awaited?: Promise<void>): Promise<T>;
+  /** Other statements have to wait while a transaction is open, although other processes go on. */
+  readonly hasOneConnection?: boolean;
   /** Runs a command that cannot be in a transaction, such as VACUUM, with no time limit. */
   command(text: string): Promise<void>;
   listen(channel: string, listener: Listener): Promise<Unlisten>;

@@ -1,3 +1,4 @@
+import { Semaphore } from "../base/semaphore.ts";
 import { delay } from "../platform/timers.ts";
 import type { Database, Executor, Listener, SessionLock, Tx, Unlisten } from "./database.ts";
 import { Connections } from "./connections.ts";
@@ -6,18 +7,26 @@ import { isReadOnly } from "./errors.ts";
 import { Listening } from "./listening.ts";
 import type { Target } from "./url.ts";
 
+const MAX_TRANSACTIONS = 20;
+const MAX_AWAITED_TRANSACTIONS = 40;
+
 /** dueq's own connections to a server. */
 export class PoolDatabase implements Database {
   readonly #statements: Connections;
   /** Transactions hold a connection each, so they have their own pool and can never starve a lease renewal. */
   readonly #transactions: Connections;
+  /** Jobs queue here and not in the driver, so that one which a handler awaits can leave the queue. */
+  readonly #jobTurns = new Semaphore(MAX_TRANSACTIONS);
+  /** For the jobs that have left that queue. */
+  readonly #awaitedTransactions: Connections;
   readonly #listening: Listening;
   readonly #place: string;
   #sessions = 0;
 
   constructor(target: Target) {
     this.#statements = new Connections(target, { max: 10, fetch_types: false, prepare: true });
-    this.#transactions = new Connections(target, { max: 20 });
+    this.#transactions = new Connections(target, { max: MAX_TRANSACTIONS });
+    this.#awaitedTransactions = new Connections(target, { max: MAX_AWAITED_TRANSACTIONS });
     this.#listening = new Listening(target);
     this.#place = target.place;
   }
@@ -30,13 +39,17 @@ export class PoolDatabase implements Database {
       if (!isReadOnly(error)) throw error;
       // The server has become a standby and wrote nothing. New connections look for the primary.
       return await this.#statements.value(text, params, timeout, false).finally(() => {
-        for (const follower of [this.#transactions, this.#listening]) follower.move(this.#statements.target);
+        for (const follower of [this.#transactions, this.#awaitedTransactions, this.#listening]) {
+          follower.move(this.#statements.target);
+        }
       });
     }
   }
 
-  transaction<T>(body: (tx: Tx & Executor) => Promise<T>): Promise<T> {
-    return this.#transactions.use(({ sql }) => transactionOn(sql, this.#place, body), true);
+  transaction<T>(body: (tx: Tx & Executor) => Promise<T>, awaited?: Promise<void>): Promise<T> {
+    const runOn = (pool: Connections): Promise<T> => pool.use(({ sql }) => transactionOn(sql, this.#place, body), true);
+    if (!awaited) return runOn(this.#transactions);
+    return this.#jobTurns.run((skipped) => runOn(skipped ? this.#awaitedTransactions : this.#transactions), awaited);
   }
 
   async command(text: string): Promise<void> {
@@ -71,7 +84,7 @@ export class PoolDatabase implements Database {
   async #retire(waitMs: number): Promise<void> {
     const done = new AbortController();
     await Promise.race([
-      Promise.all([this.#statements.retire(), this.#transactions.retire()]),
+      Promise.all([this.#statements.retire(), this.#transactions.retire(), this.#awaitedTransactions.retire()]),
       delay(waitMs, done.signal),
     ]);
     done.abort();

@@ -23,8 +23,8 @@ export class ScopedDatabase implements Database {
     return this.#use((database) => database.value(text, params, timeout));
   }
 
-  transaction<T>(body: (tx: Tx & Executor) => Promise<T>): Promise<T> {
-    return this.#use((database) => database.transaction(body));
+  transaction<T>(body: (tx: Tx & Executor) => Promise<T>, awaited?: Promise<void>): Promise<T> {
+    return this.#use((database) => database.transaction(body, awaited));
   }
 
   command(text: string): Promise<void> {

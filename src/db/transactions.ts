@@ -8,7 +8,11 @@ const SERVER = "the database of the transaction";
 const own = new WeakMap<object, { executor: Executor; open: boolean }>();
 
 /** Runs `body` with a Tx that refuses every use once the transaction has ended, however it ended. */
-export async function transaction<T>(database: Database, body: (tx: Tx) => Promise<T>): Promise<T> {
+export async function transaction<T>(
+  database: Database,
+  body: (tx: Tx) => Promise<T>,
+  awaited?: Promise<void>,
+): Promise<T> {
   const state = { executor: undefined as unknown as Executor, open: true };
   const whileOpen = <R>(action: () => Promise<R>): Promise<R> =>
     state.open ? action() : Promise.reject(new DueqError("transaction_ended", "This transaction has ended."));
@@ -22,7 +26,7 @@ export async function transaction<T>(database: Database, body: (tx: Tx) => Promi
       } finally {
         state.open = false;
       }
-    });
+    }, awaited);
   } finally {
     state.open = false;
   }

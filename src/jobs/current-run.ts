@@ -1,5 +1,6 @@
 // The run that the calling code is part of. It is below `tasks` so that a job's handle can reach it.
 import { AsyncLocalStorage } from "node:async_hooks";
+import type { JobRow } from "../store/rows.ts";
 
 export interface CurrentRun {
   /** What `context()` gives. */
@@ -14,18 +15,15 @@ export interface RunningJob {
   readonly label: string;
   /** Its errors must stay out of the log. */
   readonly encrypted: boolean;
-  /** Lets another job have this one's slot, until the function that it gives is called. */
-  lendSlot(): () => void;
+  /** Lends this job's slot to the job `id` of `schema`, whose result its handler is about to wait for. */
+  lendSlot(schema: string, id: string): ResultWait | undefined;
+}
+
+/** A handler's wait for another job's result. */
+export interface ResultWait {
+  /** The awaited job has been read, and is unfinished. */
+  saw(row: JobRow): void;
+  end(): void;
 }
 
 export const currentRun: AsyncLocalStorage<CurrentRun> = new AsyncLocalStorage();
-
-/** Runs `wait`, which waits for another job. A handler that calls it gives up its slot meanwhile, which that job may need. */
-export async function withoutSlot<T>(wait: () => Promise<T>): Promise<T> {
-  const takeBack = currentRun.getStore()?.job?.lendSlot();
-  try {
-    return await wait();
-  } finally {
-    takeBack?.();
-  }
-}

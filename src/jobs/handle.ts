@@ -7,7 +7,7 @@ import { describeValue } from "../base/text.ts";
 import { type Duration, duration } from "../base/time.ts";
 import { Envelope } from "../sealing/envelope.ts";
 import type { Core } from "./core.ts";
-import { withoutSlot } from "./current-run.ts";
+import { currentRun, type ResultWait } from "./current-run.ts";
 import { type JobInfo, jobInfo } from "./info.ts";
 import { send } from "./send.ts";
 
@@ -83,10 +83,15 @@ export class JobHandle<R> implements Job<R> {
 
   async result(options?: unknown): Promise<R> {
     const { timeout = Infinity, signal: abort } = checkOptions("result", options, { timeout: duration, signal });
-    return await withoutSlot(() => this.#poll(timeout, abort));
+    const wait = currentRun.getStore()?.job?.lendSlot(this.#core.store.schema, this.id);
+    try {
+      return await this.#poll(timeout, abort, wait);
+    } finally {
+      wait?.end();
+    }
   }
 
-  async #poll(timeout: number, abort: AbortSignal | undefined): Promise<R> {
+  async #poll(timeout: number, abort: AbortSignal | undefined, wait: ResultWait | undefined): Promise<R> {
     const deadline = performance.now() + timeout;
     let row: JobRow | null | undefined;
     for (let pause = FIRST_POLL_MS;; pause = Math.min(pause * 1.5, SLOWEST_POLL_MS)) {
@@ -104,6 +109,7 @@ export class JobHandle<R> implements Job<R> {
       if (row.finished_at) return await this.#outcome(row);
       const left = deadline - performance.now();
       if (left <= 0) throw new DueqError("timeout", `Job ${this.id} is still ${row.state} after ${timeout} ms.`);
+      wait?.saw(row);
       await delay(Math.min(pause, left), abort);
     }
   }

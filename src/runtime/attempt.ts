@@ -1,6 +1,6 @@
 import { Envelope } from "../sealing/envelope.ts";
 import { DEFAULT_MAX_STALLS, DEFAULT_TIMEOUT } from "../jobs/options.ts";
-import type { RunningJob } from "../jobs/current-run.ts";
+import type { ResultWait, RunningJob } from "../jobs/current-run.ts";
 import type { ClaimedRow } from "../store/queries/attempts.ts";
 import type { JobRow, Waiting } from "../store/rows.ts";
 import type { ClaimedJob, Extras, FailureFlags } from "../store/wire.ts";
@@ -55,7 +55,7 @@ export interface AttemptOwner {
   restartTimeout(attempt: Attempt): void;
   /** What must happen before its handler is called, if anything. The caller asks again after that. */
   waitBeforeHandler(attempt: Attempt): Promise<void> | undefined;
-  lendSlot(attempt: Attempt): () => void;
+  lendSlot(attempt: Attempt, schema: string, id: string): ResultWait | undefined;
 }
 
 /** One claimed job, from the claim until its outcome is recorded. It ends once; whatever comes later is ignored. */
@@ -89,6 +89,8 @@ export class Attempt implements RunningJob {
   answerLost = false;
   readonly owner: AttemptOwner;
   #endListeners: (() => void)[] | undefined;
+  #isAwaited = false;
+  #onAwaited: (() => void) | undefined;
   #controller: AbortController | undefined;
   #reason: DueqError | undefined;
 
@@ -133,6 +135,11 @@ export class Attempt implements RunningJob {
     return (this.extras?.max_stalls ?? this.definition.settings.max_stalls ?? DEFAULT_MAX_STALLS) - this.stalls;
   }
 
+  /** It has stalled before, and one more stall fails it. */
+  get isOnLastChance(): boolean {
+    return this.stalls > 0 && this.stallsLeft === 1;
+  }
+
   /** Made on first use: most handlers never ask, and an AbortController costs more than a no-op job. */
   get signal(): AbortSignal {
     this.#controller ??= new AbortController();
@@ -154,8 +161,21 @@ export class Attempt implements RunningJob {
     });
   }
 
-  lendSlot(): () => void {
-    return this.owner.lendSlot(this);
+  lendSlot(schema: string, id: string): ResultWait | undefined {
+    return this.owner.lendSlot(this, schema, id);
+  }
+
+  /** Resolves once a handler that waits for this job has lent it its slot. It serves one caller. */
+  awaited(): Promise<void> {
+    return new Promise((resolve) => {
+      if (this.#isAwaited) resolve();
+      else this.#onAwaited = resolve;
+    });
+  }
+
+  markAwaited(): void {
+    this.#isAwaited = true;
+    this.#onAwaited?.();
   }
 
   /** Stops the timeout while the job waits for dueq, until `owner.restartTimeout`. */

@@ -1,8 +1,15 @@
 import { wasRefused } from "../db/errors.ts";
-import { applyOperations, type ClaimResponse, type ClaimTerms, recordAndClaim } from "../store/queries/worker.ts";
+import {
+  applyOperations,
+  type ClaimResponse,
+  type ClaimTerms,
+  recordAndClaim,
+  recordAndClaimAwaited,
+} from "../store/queries/worker.ts";
 import { REVISION } from "../store/schema/version.ts";
 import { Attempt } from "./attempt.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
+import type { Loan } from "./loans.ts";
 import type { LoopContext } from "./loop-context.ts";
 import type { OutcomeBuffer } from "./outcome-buffer.ts";
 import { MAX_REQUESTS_IN_FLIGHT } from "./prefetch-estimator.ts";
@@ -11,6 +18,8 @@ import type { Slots } from "./slots.ts";
 
 /** The most jobs for a claim that counts limits. Other claims of its queue wait for its lock, so it is kept short. */
 const MAX_LIMITED_BATCH = 400;
+/** The most awaited jobs that one claim for a lent slot considers. */
+const MAX_AWAITED_IDS = 200;
 
 interface ClaimRequest {
   readonly queues: QueueRequest[];
@@ -18,6 +27,8 @@ interface ClaimRequest {
   readonly wanted: number;
   readonly terms: ClaimTerms;
   readonly sentAt: number;
+  /** Set if the request is for a lent slot instead, with the ids of the awaited jobs. */
+  readonly lent?: { loan: Loan; ids: string[] };
 }
 
 /** Sends the statement that records buffered outcomes and claims further jobs, both in one round trip. */
@@ -64,24 +75,40 @@ export class Claimer {
   /** Sends as many requests as are useful. With `reportOnly`, a loop that takes no more jobs still asks what is left. */
   tick(now: number, reportOnly: boolean): void {
     while (this.#inFlight.size < MAX_REQUESTS_IN_FLIGHT && now >= this.retryAt) {
+      if (this.#claimForLentSlot(now)) continue;
       const wanted = this.#wanted(now);
       const asksQueues = wanted > 0 || (reportOnly && !this.busy && this.#tracker.mayHaveJobs);
       if (!asksQueues && (!this.#outcomes.hasUnsent || this.#hasLimitedBacklog())) return;
-      const { engine, settings, prefetch, registration } = this.#loop;
-      const terms = {
-        revision: REVISION,
-        worker: registration.id,
-        token: randomToken(),
-        lease: settings.lease,
-        keys: registration.tasks.keyIds,
-        free_slots: this.#freeSlots(),
-        max_stalls: registration.tasks.maxStalls,
-        start_window: prefetch.startWindowMs,
-        detail: engine.listeners.wants("started", "completed") || undefined,
-      };
-      const queues = asksQueues ? this.#tracker.nextRequests(now, wanted > 0 && settings.concurrency > 1) : [];
+      const terms = this.#terms(this.#freeSlots());
+      const mayResume = wanted > 0 && this.#loop.settings.concurrency > 1;
+      const queues = asksQueues ? this.#tracker.nextRequests(now, mayResume) : [];
       void this.#send({ queues, wanted, terms, sentAt: now });
     }
+  }
+
+  /** Says whether it sent a request. `max_jobs` does not apply, or the handlers that have begun could not finish. */
+  #claimForLentSlot(now: number): boolean {
+    const loan = this.#slots.nextLoanToClaim();
+    if (!loan || this.#failures.obsolete || now >= this.#loop.deadlines.closeAt) return false;
+    loan.claiming = true;
+    const lent = { loan, ids: [...loan.wanted].slice(0, MAX_AWAITED_IDS) };
+    void this.#send({ queues: [], wanted: 0, terms: this.#terms(1), sentAt: now, lent });
+    return true;
+  }
+
+  #terms(freeSlots: number): ClaimTerms {
+    const { engine, settings, prefetch, registration } = this.#loop;
+    return {
+      revision: REVISION,
+      worker: registration.id,
+      token: randomToken(),
+      lease: settings.lease,
+      keys: registration.tasks.keyIds,
+      free_slots: freeSlots,
+      max_stalls: registration.tasks.maxStalls,
+      start_window: prefetch.startWindowMs,
+      detail: engine.listeners.wants("started", "completed") || undefined,
+    };
   }
 
   /**
@@ -123,7 +150,7 @@ export class Claimer {
   }
 
   async #send(request: ClaimRequest): Promise<void> {
-    const { queues, wanted, terms } = request;
+    const { queues, wanted, terms, lent } = request;
     const batch = this.#outcomes.take();
     this.#inFlight.add(request);
     try {
@@ -135,8 +162,9 @@ export class Claimer {
     } catch (error) {
       this.#outcomes.failed(batch, error);
       // The claim may have committed although its answer was lost.
-      if (wanted > 0 && !wasRefused(error)) {
-        for (const { queue } of queues) this.#outcomes.releaseUnansweredClaim(queue.name, terms.token);
+      if ((wanted > 0 || lent) && !wasRefused(error)) {
+        const asked = lent ? this.#tracker.all() : queues.map(({ queue }) => queue);
+        for (const { name } of asked) this.#outcomes.releaseUnansweredClaim(name, terms.token);
       }
       for (const { queue } of queues) this.#tracker.markMayHaveJobs(queue.name);
       // Only a request that succeeds clears the failure, so make sure that there will be another.
@@ -144,19 +172,24 @@ export class Claimer {
       this.retryAt = performance.now() + this.#failures.failed("claim", error);
     } finally {
       this.#inFlight.delete(request);
+      if (lent) lent.loan.claiming = false;
       this.#loop.wake();
     }
   }
 
-  async #call(operations: string[], { queues, wanted, terms }: ClaimRequest): Promise<ClaimResponse> {
+  async #call(operations: string[], { queues, wanted, terms, lent }: ClaimRequest): Promise<ClaimResponse> {
     const { store } = this.#loop.engine;
-    const specs = queues.map(({ spec }) => spec);
+    const specs = (lent ? this.#tracker.all() : queues).map(({ spec }) => spec);
+    if (lent) return await recordAndClaimAwaited(store, operations, specs, lent.ids, terms);
     if (!this.#failures.obsolete) return await recordAndClaim(store, operations, specs, wanted, terms);
     // The newer schema may have dropped the function that claims, and kept the one that only records.
     return { now: "", answers: await applyOperations(store, operations), claims: [], tagged: false };
   }
 
-  #receive({ queues, wanted, terms, sentAt }: ClaimRequest, { claims, now, tagged }: ClaimResponse): void {
+  #receive(
+    { queues, wanted, terms, sentAt, lent }: ClaimRequest,
+    { claims, awaited, now, tagged }: ClaimResponse,
+  ): void {
     const receivedAt = performance.now();
     const slots = this.#slots;
     const shared = {
@@ -178,6 +211,13 @@ export class Claimer {
       const claim = { ...shared, queue: name };
       slots.add(jobs.map((job) => new Attempt(claim, tasks, job, slots)));
     });
+    if (lent && awaited) {
+      const { name, tasks } = this.#tracker.all().find(({ name }) => name === awaited.queue)!;
+      slots.addBorrower(lent.loan, new Attempt({ ...shared, queue: name }, tasks, awaited.job, slots));
+    } else if (lent) {
+      // None of them can start now. Each is wanted again when its `result()` next reads it.
+      for (const id of lent.ids) lent.loan.wanted.delete(id);
+    }
   }
 }
 

@@ -106,7 +106,7 @@ export class Maintenance {
 
   #send(): Promise<MaintenanceResponse> {
     const { engine, settings, registration } = this.#loop;
-    const { schedules, undeclared } = registration.tasks;
+    const { schedules, undeclared, renamed } = registration.tasks;
     const tokens = this.#liveTokens();
     const isIdleDrain = settings.isDrain && this.#calls === 0 && tokens.length === 0;
     return runMaintenance(engine.store, {
@@ -120,6 +120,7 @@ export class Maintenance {
       schedules: {
         declared: schedules.map(({ name }) => name),
         undeclared,
+        renamed,
         save: schedules.filter(({ name }) => this.#unsaved?.includes(name) ?? true),
       },
     });

@@ -7,7 +7,7 @@ import { describeHost } from "../platform/host.ts";
 import { workerLock } from "../store/queries/workers.ts";
 import type { Engine, Health, LoopHandle } from "./engine.ts";
 import { DEFAULT_SETTINGS, DRAIN_RULES, RUN_RULES } from "./options.ts";
-import { workerTasksOf } from "./worker-tasks.ts";
+import { type WorkerTasks, workerTasksOf } from "./worker-tasks.ts";
 import { type DrainReport, Runtime } from "./runtime.ts";
 import { Deadlines } from "./deadlines.ts";
 
@@ -50,6 +50,7 @@ export function work(engine: Engine, options: unknown): Promise<Worker> {
     const { signal: abort, ...given } = checkOptions("work", options, { ...RUN_RULES, signal });
     const settings = { ...DEFAULT_SETTINGS, ...given };
     const tasks = await workerTasksOf(engine, settings);
+    await warnIfRenewalsCanStarve(engine, tasks);
     const runtime = new Runtime(engine, settings, new Deadlines(), tasks, await describeHost());
     const disconnect = await connect(engine, runtime);
     const done = runUntilStopped(engine, runtime, abort).finally(disconnect);
@@ -62,6 +63,15 @@ export function work(engine: Engine, options: unknown): Promise<Worker> {
       },
     };
   });
+}
+
+async function warnIfRenewalsCanStarve({ store, logger }: Engine, { queues }: WorkerTasks): Promise<void> {
+  const task = [...queues.values()].flatMap((tasks) => [...tasks.values()]).find(({ transactional }) => transactional);
+  if (!task || !(await store.connection()).hasOneConnection) return;
+  logger.warn(
+    `${task.label} is transactional, and the sql instance has max: 1. While such a job runs, no lease can be renewed, ` +
+      "so if it outlasts the lease, this worker's jobs may run twice. Give the instance a max of 2 or more.",
+  );
 }
 
 /** Listens for signals, takes the worker's session lock and registers it. Gives the function that ends the first two. */

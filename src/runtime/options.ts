@@ -19,7 +19,7 @@ export interface RunOptions {
 export interface DrainOptions extends RunOptions {
   /** The drain returns within this time. Default: no limit. */
   budget?: Duration;
-  /** The most runs to start. Default: no limit. */
+  /** The most runs to start, but for jobs whose `result()` a handler awaits. Default: no limit. */
   max_jobs?: number;
 }
 

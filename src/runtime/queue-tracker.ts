@@ -79,22 +79,26 @@ export class QueueTracker {
   /** No queue is worth asking now, or in a moment. */
   get exhausted(): boolean {
     return !this.mayHaveJobs &&
-      this.#all().every((queue) => queue.retryAt === Infinity || queue.lockedClaims > DRAIN_LOCKED_RETRIES);
+      this.all().every((queue) => queue.retryAt === Infinity || queue.lockedClaims > DRAIN_LOCKED_RETRIES);
   }
 
   /** Whether the last claim of any queue left due jobs behind. */
   get hasJobsLeft(): boolean {
-    return this.#all().some((queue) => queue.hasJobsLeft);
+    return this.all().some((queue) => queue.hasJobsLeft);
   }
 
   /** When the next job of any queue falls due. */
   get nextJobAt(): number {
-    return Math.min(...this.#all().map((queue) => queue.nextAt));
+    return Math.min(...this.all().map((queue) => queue.nextAt));
+  }
+
+  all(): QueueState[] {
+    return [...this.#queues.values()];
   }
 
   /** The queues that are thought to be empty, which maintenance should check. */
   idleQueues(): string[] {
-    return this.#all().filter((queue) => !this.#mayHaveJobs.has(queue)).map((queue) => queue.name);
+    return this.all().filter((queue) => !this.#mayHaveJobs.has(queue)).map((queue) => queue.name);
   }
 
   /** Takes the tasks of each queue by their stored names. None is ever removed, since a claim may be in flight. */
@@ -191,10 +195,6 @@ export class QueueTracker {
   stopAsking({ queue }: QueueRequest): void {
     this.#mayHaveJobs.delete(queue);
     queue.retryAt = Infinity;
-  }
-
-  #all(): QueueState[] {
-    return [...this.#queues.values()];
   }
 
   #warnOfMissingKey(queue: string, keyId: string): void {

@@ -10,6 +10,8 @@ import type { WorkerTasks } from "./worker-tasks.ts";
 
 /** A hold lasts this much longer than a task's lease, so that jobs which start soon after need no heartbeat of their own. */
 const HOLD_MARGIN_MS = 2000;
+/** How long a handler waits for another loop's hold. It is within the margin, or its own would run out meanwhile. */
+const NEIGHBOUR_WAIT_MS = 1000;
 const HEARTBEAT_TIMEOUT_MS = 5000;
 /** The time to reconnect after a lost session lock counts from the last heartbeat, so a worker with jobs sends them often. */
 const BUSY_HEARTBEAT_INTERVAL_MS = 500;
@@ -49,6 +51,7 @@ export class Registration {
   /** Until when the database is known to keep a hold for a task's lease. */
   #heldUntil = 0;
   #extending: Promise<void> | undefined;
+  #extendingSince = 0;
 
   constructor(
     engine: Engine,
@@ -137,13 +140,23 @@ export class Registration {
     return performance.now() + leaseMs <= this.#heldUntil;
   }
 
-  /** Makes one try to place a hold of `leaseMs` for each loop of this process that lacks one. */
+  /**
+   * Makes one try to place a hold of `leaseMs` for each loop of this process that lacks one. Another loop may use another
+   * database, whose silence must not stop this one's jobs, so its answer is awaited only briefly.
+   */
   async extendHolds(leaseMs: number): Promise<void> {
     const lacking = this.#neighbours().filter((neighbour) => !neighbour.isHeldFor(leaseMs));
-    await Promise.all(lacking.map((neighbour) => neighbour.#extending ??= neighbour.#extendHold()));
+    await Promise.all(lacking.map((neighbour) => {
+      const extending = neighbour.#extending ??= neighbour.#extendHold();
+      if (neighbour === this) return extending;
+      const answered = new AbortController();
+      void extending.then(() => answered.abort());
+      return delay(Math.max(0, neighbour.#extendingSince + NEIGHBOUR_WAIT_MS - performance.now()), answered.signal);
+    }));
   }
 
   async #extendHold(): Promise<void> {
+    this.#extendingSince = performance.now();
     this.#earliestHoldEnd = Infinity;
     try {
       await this.#record(this.next());

@@ -1,7 +1,10 @@
 import { DueqError } from "../base/errors.ts";
+import type { ResultWait } from "../jobs/current-run.ts";
+import type { JobRow } from "../store/rows.ts";
 import { type Attempt, type AttemptOwner, type Outcome, RELEASE, withError } from "./attempt.ts";
 import { BLOCKED_MS, BlockingMonitor } from "./blocking.ts";
 import { execute } from "./execute.ts";
+import { type Loan, Loans } from "./loans.ts";
 import type { LoopContext } from "./loop-context.ts";
 import type { OutcomeBuffer } from "./outcome-buffer.ts";
 
@@ -18,8 +21,7 @@ export class Slots implements AttemptOwner {
   readonly #loop: LoopContext;
   readonly #outcomes: OutcomeBuffer;
   readonly #blocking: BlockingMonitor;
-  /** The running jobs that wait for another job's result and so take no slot, each with its number of such waits. */
-  readonly #lending = new Map<Attempt, number>();
+  readonly #loans = new Loans();
   #waiting: Attempt[] = [];
   /** Those in `#waiting` before this index have left it. */
   #nextIndex = 0;
@@ -47,7 +49,7 @@ export class Slots implements AttemptOwner {
 
   /** How many slots are taken. */
   get busy(): number {
-    return this.running.size - this.#lending.size;
+    return this.running.size - this.#loans.runningBorrowers;
   }
 
   /** A job on its last chance is held, so nothing else may be claimed. */
@@ -79,7 +81,7 @@ export class Slots implements AttemptOwner {
     if (!first) return;
     if (this.#isolated) return attempts.forEach((attempt) => attempt.end(RELEASE));
     // The database sends a job on its last chance by itself.
-    this.#lastWasIsolated = first.stalls > 0 && first.stallsLeft === 1;
+    this.#lastWasIsolated = first.isOnLastChance;
     if (this.#lastWasIsolated) this.#isolated = first;
     this.#waiting = this.waiting > 0 ? this.#waiting.slice(this.#nextIndex).concat(attempts) : attempts;
     this.#nextIndex = 0;
@@ -111,9 +113,9 @@ export class Slots implements AttemptOwner {
       const now = performance.now();
       this.#blocking.sample(now);
       this.running.delete(attempt);
-      if (this.#lending.size > 0) this.#lending.delete(attempt);
       this.#loop.prefetch.recordRun(now - attempt.startedAt);
     }
+    this.#loans.onAttemptEnd(attempt);
     if (attempt === this.#isolated) this.#isolated = undefined;
     this.#outcomes.add(attempt);
     this.#loop.wake();
@@ -135,38 +137,80 @@ export class Slots implements AttemptOwner {
     return lease && !registration.isHeldFor(lease) ? registration.extendHolds(lease) : this.#blocking.pendingTurn;
   }
 
-  lendSlot(first: Attempt): () => void {
-    const lending = this.#lending;
+  lendSlot(first: Attempt, schema: string, id: string): ResultWait | undefined {
     // A handler that was suspended may have gone on in a later attempt.
     const attempt = (first.outcome?.kind === "postpone" && [...this.running].find(({ id }) => id === first.id)) ||
       first;
-    if (this.running.has(attempt)) lending.set(attempt, (lending.get(attempt) ?? 0) + 1);
+    if (!this.running.has(attempt) || schema !== this.#loop.engine.store.schema) return undefined;
+    const loan = this.#loans.beginWait(attempt);
     // The job that it waits for may have to run here.
     if (attempt === this.#isolated) this.#isolated = undefined;
     this.#loop.wake();
-    return () => {
-      const waits = lending.get(attempt) ?? 0;
-      if (waits > 1) lending.set(attempt, waits - 1);
-      else lending.delete(attempt);
-    };
+    return { saw: (row) => this.#offer(loan, row), end: () => this.#loans.endWait(loan, id) };
+  }
+
+  /** A lent slot for which a job should be claimed now. */
+  nextLoanToClaim(): Loan | undefined {
+    return this.#admitsBorrowers() ? this.#loans.nextToClaim() : undefined;
+  }
+
+  /** Puts a job first in line, for the slot of `loan`. It is handed back if that is no longer to be had. */
+  addBorrower(loan: Loan, attempt: Attempt): void {
+    if (!this.#loans.isVacant(loan) || !this.#admitsBorrowers()) return attempt.end(RELEASE);
+    if (attempt.isOnLastChance) {
+      for (const other of this.#waiting.splice(this.#nextIndex)) other.end(RELEASE);
+      this.#isolated = attempt;
+    }
+    this.#loans.lend(loan, attempt);
+    this.#waiting.splice(this.#nextIndex, 0, attempt);
+  }
+
+  /** An isolated job that still waits for a slot of its own does not stop them: the lenders have to finish first. */
+  #admitsBorrowers(): boolean {
+    return !this.#isolated || !(this.running.has(this.#isolated) || this.#loans.isBorrower(this.#isolated));
+  }
+
+  /** Offers a lent slot to the awaited job, which has just been read as `row`. */
+  #offer(loan: Loan, row: JobRow): void {
+    const isServed = this.#loop.registration.tasks.queues.get(row.queue)?.has(row.task!);
+    if (row.state === "running") this.#lendToHeld(loan, Number(row.id));
+    // A job with steps may be waiting for children that this loop serves.
+    else if (isServed || row.steps) loan.wanted.add(`${row.id}`);
+    this.#loop.wake();
+  }
+
+  /** The awaited job may be held here, waiting for a slot or for a transaction's connection. */
+  #lendToHeld(loan: Loan, id: number): void {
+    const attempt = this.held().find((held) => held.id === id);
+    if (!attempt || attempt.began || !this.#loans.isVacant(loan) || this.#loans.isBorrower(attempt)) return;
+    if (this.running.has(attempt)) return this.#loans.lend(loan, attempt);
+    this.#waiting.splice(this.#waiting.indexOf(attempt, this.#nextIndex), 1);
+    this.addBorrower(loan, attempt);
+  }
+
+  #hasSlotFor(attempt: Attempt): boolean {
+    return this.busy < this.#loop.settings.concurrency || this.#loans.isBorrower(attempt);
   }
 
   /** When the waiting jobs are to be handed back, unless they have started. */
   #handBackAt(): number {
     const first = this.#waiting[this.#nextIndex];
-    if (!first || first === this.#isolated) return Infinity;
-    const aboutToStart = this.busy < this.#loop.settings.concurrency && !this.#lastStartBlocked;
+    if (!first) return Infinity;
+    // An isolated job waits for the others to end, unless they fill the slots and may be waiting for it.
+    if (first === this.#isolated && (this.#loans.size === 0 || this.#hasSlotFor(first))) return Infinity;
+    const aboutToStart = this.#hasSlotFor(first) && !this.#lastStartBlocked;
     return first.claim.receivedAt + (aboutToStart ? MAX_WAIT_TO_START_MS : MAX_WAIT_FOR_SLOT_MS);
   }
 
   /** Starts waiting jobs, and gives the time after that. A handler runs inside this call, up to its first await. */
   #fill(now: number): number {
-    const { settings: { concurrency, lease }, deadlines, registration } = this.#loop;
+    const { settings: { lease }, deadlines, registration } = this.#loop;
     const yieldAt = now + BLOCKED_MS;
-    while (this.waiting > 0 && this.busy < concurrency && now < deadlines.closeAt && !this.#blocking.pendingTurn) {
+    while (this.waiting > 0 && now < deadlines.closeAt && !this.#blocking.pendingTurn) {
       const attempt = this.#waiting[this.#nextIndex]!;
+      if (!this.#hasSlotFor(attempt)) break;
       // Other jobs, and outcomes that are not yet recorded, would die with the process.
-      if (attempt === this.#isolated && (this.busy > 0 || !this.#outcomes.empty)) break;
+      if (attempt === this.#isolated && (this.running.size > this.#loans.size || !this.#outcomes.empty)) break;
       this.#nextIndex++;
       // After a pause as long as the lease, the job may already be another's.
       if (now - attempt.renewedAt >= lease) attempt.end(RELEASE);

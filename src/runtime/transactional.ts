@@ -44,7 +44,7 @@ export async function runInTransaction(
       attempt.committing = true;
       await recordCompletion(loop, attempt, outcome, tx);
       return { kind: "committed", result: outcome.result };
-    });
+    }, attempt.awaited());
   } catch (thrown) {
     if (isInstance(thrown, Rollback)) return thrown.outcome;
     if (begun) throw thrown;
@@ -58,7 +58,10 @@ export async function runInTransaction(
 async function recordCompletion(loop: LoopContext, attempt: Attempt, outcome: Outcome, tx: Tx): Promise<void> {
   const { engine: { store, signals }, settings, registration } = loop;
   try {
+    // The wait for other jobs' commits is not part of the run.
+    attempt.pauseTimeout();
     await beginCompletion(store, tx, Math.max(settings.lease, registration.taskLeaseMs));
+    attempt.owner.restartTimeout(attempt);
     const [lostIds] = await applyOperations(store, [operationOf([attempt], outcome, signals.notify)], tx);
     if ((lostIds as number[]).length > 0) throw new Rollback(LOST);
   } catch (error) {

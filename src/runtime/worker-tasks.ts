@@ -2,7 +2,7 @@
 import { DueqError, messageOf, prefixError } from "../base/errors.ts";
 import { describeValue, suggest } from "../base/text.ts";
 import { declaredName, jobOf, SQL_TASK } from "../schedules/schedules.ts";
-import type { DeclaredSchedule } from "../store/queries/worker.ts";
+import type { DeclaredSchedule, RenamedSchedules } from "../store/queries/worker.ts";
 import { type Definition, storedNamesOf } from "../tasks/definition.ts";
 import type { Engine } from "./engine.ts";
 import type { WorkerSettings } from "./options.ts";
@@ -22,6 +22,7 @@ export interface WorkerTasks {
   schedules: DeclaredSchedule[];
   /** The names of the schedules that these tasks would have if they had a cron option. */
   undeclared: string[];
+  renamed: RenamedSchedules;
   /** Why each task that is left out cannot run yet. */
   problems: string[];
   /** An array literal of the ids of this process's sealing keys. */
@@ -68,7 +69,12 @@ export async function workerTasksOf(engine: Engine, settings: WorkerSettings, ru
     maxStalls: Object.fromEntries(maxStalls),
     // They are saved in this order, so that two processes that start together cannot deadlock.
     schedules: schedules.sort((a, b) => a.name < b.name ? -1 : 1),
-    undeclared: runnable.flatMap((definition) => namesWithoutCron(engine, definition)).map(declaredName),
+    undeclared: runnable.filter(({ cron }) => !cron).flatMap((definition) => schedulesWithoutCron(engine, definition)),
+    renamed: Object.fromEntries(
+      runnable.filter(({ cron, queue }) => cron && isServed(queue)).flatMap((definition) =>
+        schedulesWithoutCron(engine, definition).map((former) => [former, declaredName(definition.task)])
+      ),
+    ),
     problems,
     keyIds: await engine.keyring.ids(),
   };
@@ -98,7 +104,9 @@ async function scheduleOf(engine: Engine, definition: Definition): Promise<Decla
   return { name: declaredName(definition.task), timing, job: JSON.parse(job) };
 }
 
-/** The task's name, and its former names, unless a task of that name has a cron option. */
-function namesWithoutCron({ registry }: Engine, definition: Definition): string[] {
-  return storedNamesOf(definition).map(({ name }) => name).filter((name) => !registry.find(name)?.cron);
+/** The schedule names for the task's name and its former names, unless a task of that name has a cron option. */
+function schedulesWithoutCron({ registry }: Engine, definition: Definition): string[] {
+  return storedNamesOf(definition).map(({ name }) => name).filter((name) => !registry.find(name)?.cron).map(
+    declaredName,
+  );
 }

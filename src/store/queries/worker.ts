@@ -1,5 +1,5 @@
 // A worker's statements: claims, outcomes, renewals and maintenance.
-import type { JobRow } from "../rows.ts";
+import { arrayOf, type JobRow } from "../rows.ts";
 import type { Store } from "../store.ts";
 import { type Answer, type ClaimedJob, hasCodecTags, type Heartbeat, jsonArray, type QueueStatus } from "../wire.ts";
 import type { DueSchedule, Timing } from "./schedules.ts";
@@ -31,6 +31,8 @@ export interface ClaimResponse {
   answers: Answer[];
   /** One for each queue that was reached, in the order asked. */
   claims: { status: QueueStatus; jobs: ClaimedJob[] }[];
+  /** The job that was claimed for a lent slot. */
+  awaited?: { queue: string; job: ClaimedJob } | null;
   /** The schema no longer admits the caller's revision, so nothing was claimed. */
   obsolete?: true;
   /** Whether any payload needs the codec. */
@@ -48,6 +50,21 @@ export async function recordAndClaim(
   const text = (await store.text(
     `${store.at}.record_and_claim($1::text::jsonb, $2::text::jsonb, $3::text::integer, $4::text::jsonb)`,
     [jsonArray(operations), jsonArray(queues), `${wanted}`, JSON.stringify(terms)],
+  ))!;
+  return { ...JSON.parse(text), tagged: hasCodecTags(text) };
+}
+
+/** Records `operations`, and then claims one job of `queues` that the jobs `ids` need in order to finish, if any can start. */
+export async function recordAndClaimAwaited(
+  store: Store,
+  operations: string[],
+  queues: string[],
+  ids: string[],
+  terms: ClaimTerms,
+): Promise<ClaimResponse> {
+  const text = (await store.text(
+    `${store.at}.record_and_claim_awaited($1::text::jsonb, $2::text::jsonb, $3::text::bigint[], $4::text::jsonb)`,
+    [jsonArray(operations), jsonArray(queues), arrayOf(ids), JSON.stringify(terms)],
   ))!;
   return { ...JSON.parse(text), tagged: hasCodecTags(text) };
 }
@@ -71,8 +88,8 @@ export async function beginCompletion(store: Store, tx: object, idleMs: number):
   await store.text(
     `concat(set_config('idle_in_transaction_session_timeout', $1::text, true),
       case when current_setting('transaction_isolation') = 'serializable'
-        then pg_advisory_xact_lock(hashtext('dueq.completions'), hashtext($2::text))::text end)`,
-    [`${idleMs}`, store.schema],
+        then ${store.at}.lock_completions()::text end)`,
+    [`${idleMs}`],
     tx,
   );
 }
@@ -82,6 +99,9 @@ export interface DeclaredSchedule {
   timing: Timing;
   job: unknown;
 }
+
+/** For the schedule of each former name of a task with a cron option, the name of the schedule that succeeds it. */
+export type RenamedSchedules = Record<string, string>;
 
 export interface MaintenanceRequest {
   revision?: number;
@@ -95,7 +115,7 @@ export interface MaintenanceRequest {
   tokens: string;
   detail?: true;
   /** The names of the schedules that the caller's tasks do and do not declare, and those to save. */
-  schedules: { declared: string[]; undeclared?: string[]; save?: DeclaredSchedule[] };
+  schedules: { declared: string[]; undeclared?: string[]; save?: DeclaredSchedule[]; renamed?: RenamedSchedules };
 }
 
 export interface MaintenanceResponse {

@@ -23,6 +23,16 @@ begin
   return true;
 end $$;
 
+-- Takes the lock under which serializable jobs record their completions. It only spares them conflicts, so rather than
+-- wait out another job's slow commit it gives false, and the caller goes on without.
+create or replace function @schema@.lock_completions() returns boolean ${PLPGSQL} set lock_timeout = '1s' as $$
+begin
+  perform pg_advisory_xact_lock(hashtext('dueq.completions'), hashtext(current_schema()));
+  return true;
+exception when lock_not_available then
+  return false;
+end $$;
+
 -- Counts started jobs against their rate limits, and notes which key was served last.
 -- A worker may start a job up to "start_window" after the
 -- claim, so a start counts for that much longer than its window.

@@ -1,4 +1,5 @@
 // The current source of every SQL function and view. docs/architecture.md says how to change one.
+import { awaited } from "./awaited.ts";
 import { basics } from "./basics.ts";
 import { batches } from "./batches.ts";
 import { children } from "./children.ts";
@@ -29,6 +30,7 @@ export const source: string = [
   workers,
   maintenance,
   claim,
+  awaited,
   batches,
   picks,
   lanes,

@@ -21,7 +21,7 @@ const PICKED = `array_agg(address), array_agg(${
 const PICKED_INTO = "_pick.addresses, _pick.stalled, _pick.tasks, _pick.keys, _pick.rendered";
 
 /** The first jobs of one key in a state, in enqueue order. `it` is a row with `lane`. */
-function ofKey(task: string, state: string, limit: string): string {
+export function ofKey(task: string, state: string, limit: string): string {
   return `from jobs where queue = _queue and task = ${task} and key = it.lane and state = '${state}' and finished_at is null
           order by id + 0 limit ${limit}`;
 }
@@ -30,7 +30,7 @@ function ofKey(task: string, state: string, limit: string): string {
  * How many more jobs of a key may start. Under "ordered" that is only the earliest ready one, whose id is `earliest`, and only
  * if no earlier job waits for its retry or its time.
  */
-function quota(task: string, limits: string, earliest: string): string {
+export function quota(task: string, limits: string, earliest: string): string {
   const most = `case when ${limits} ? 'ordered' then 1 else (${limits} -> 'concurrency')::integer end`;
   return `least(
         1000000,

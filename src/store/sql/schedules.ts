@@ -96,6 +96,24 @@ begin
   update schedules set declared_by = _worker where name = _name;
 end $$;
 
+-- Deletes the schedule of a task's former name, and gives its cursor to the schedule _name. As when a schedule is saved
+-- again, a different timing starts afresh.
+create or replace function @schema@.succeed_schedule(_former text, _name text) returns void ${DEFINER} as $$
+declare
+  _now timestamptz := date_trunc('milliseconds', clock());
+  _old schedules;
+begin
+  delete from schedules where name = _former and declared returning * into _old;
+  if found then
+    update schedules
+    set next_at = case when timing - 'catch_up' = _old.timing - 'catch_up' then _old.next_at end,
+      saved_at = case
+        when timing - 'catch_up' = _old.timing - 'catch_up' then _old.saved_at else _now end,
+      last_at = greatest(last_at, _old.last_at)
+    where name = _name and declared;
+  end if;
+end $$;
+
 -- Notes the job that a one-off schedule has just made.
 create or replace function @schema@.link_schedule(_name text, _job_id bigint) returns void ${DEFINER} as $$
 begin
@@ -143,6 +161,9 @@ declare
   _mine jsonb := _request -> 'declared';
   _it jsonb;
   _refused jsonb := '{}';
+  -- The declared schedules that the caller fires.
+  _fired jsonb := _mine;
+  _renamed record;
 begin
   for _it in select jsonb_array_elements(_request -> 'save') loop
     begin
@@ -150,6 +171,18 @@ begin
     exception when data_exception or program_limit_exceeded then
       _refused := _refused || jsonb_build_object(_it ->> 'name', sqlerrm);
     end;
+  end loop;
+  -- While a live worker declares a task's former schedule, that one is fired in the place of its successor. So both
+  -- deploys move one cursor, and a tick makes one job.
+  for _renamed in
+    select key as former, value as successor from jsonb_each_text(_request -> 'renamed')
+    where not _refused ? value and exists (select from schedules where name = key and declared) order by key
+  loop
+    if exists (select from workers where ${IS_LIVE} and id <> _worker and _renamed.former = any (workers.schedules)) then
+      _fired := (_fired - _renamed.successor) || to_jsonb(_renamed.former);
+    else
+      perform succeed_schedule(_renamed.former, _renamed.successor);
+    end if;
   end loop;
   perform unschedule(name) from schedules
   where declared and name = any (array(select jsonb_array_elements_text(_request -> 'undeclared')))
@@ -163,11 +196,11 @@ begin
           and (declared_by = _worker or declared_by in (select id from workers where ${IS_LIVE})))),
     'due', (select coalesce(jsonb_agg(due), '[]') from (
       select name, timing, saved_at, next_at from schedules
-      where coalesce(next_at, '-infinity') <= _now and (not declared or _mine ? name)
+      where coalesce(next_at, '-infinity') <= _now and (not declared or _fired ? name)
       order by coalesce(next_at, '-infinity') limit 100) due),
     'next_tick', (
       select next_at from schedules
-      where coalesce(next_at, '-infinity') > _now and next_at < 'infinity' and (not declared or _mine ? name)
+      where coalesce(next_at, '-infinity') > _now and next_at < 'infinity' and (not declared or _fired ? name)
       order by coalesce(next_at, '-infinity') limit 1));
 end $$;
 

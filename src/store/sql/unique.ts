@@ -4,6 +4,9 @@ import { INSERT_JOB } from "./job-columns.ts";
 /** The job is not running, and has stored no step that a new payload would contradict. */
 const NOT_BEGUN = "token is null and (steps is null or started_at is null)";
 
+/** The job's next run is a first try or a retry. One that is suspended is in the middle of its run. */
+const AWAITS_RUN = "token is null and waits_for is null";
+
 /** Options that a replacing call may leave out, in which case the holder keeps its own. */
 const OPTIONAL = ["max_retries", "max_stalls", "retry_in", "timeout", "keep", "keep_failed"];
 
@@ -23,7 +26,7 @@ begin
     if found then
       return _job.id;
     end if;
-    select id, holder, ${NOT_BEGUN} as waiting into _held from jobs
+    select id, holder, ${AWAITS_RUN} as waiting into _held from jobs
     where queue = _job.queue and coalesce(task, '') = coalesce(_job.task, '') and unique_key = _job.unique_key
       and holder is not null;
     if not found then
@@ -37,7 +40,7 @@ begin
       end if;
       -- Claims skip a locked job, so the holder cannot start before this transaction's writes are visible to it.
       -- The weakest lock does that, and lets other producers take it too.
-      perform from jobs where queue = _job.queue and id = _held.id and ${NOT_BEGUN} and holder is not null for key share;
+      perform from jobs where queue = _job.queue and id = _held.id and ${AWAITS_RUN} and holder is not null for key share;
       if found then
         return -_held.id;
       end if;

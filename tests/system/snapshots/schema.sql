@@ -23,7 +23,7 @@ end $$;
 
 do $$
 declare
-  _names text := (select string_agg(distinct name::text, ', ') from (select proname || '()' from pg_proc where pronamespace = (select oid from pg_namespace where nspname = current_schema()) and proname = any ('{clock,caller,signal,require,ms_to_interval,to_timestamptz,interval_to_ms,backoff,unused_id,advance_ids,reserve_ids,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,unique_key_order,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,add,add_plain,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,complete,fail,record_stall,release,renew,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,pause,resume,record_heartbeat,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,list_workers,find_stranded,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,record_outcomes,record_and_claim,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,head_has_many_keys,pick_from_front,open_lanes,pick_from_lanes,lock_limits,record_starts,claim_by_lane,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,require_owner,save_schedule,schedule,unschedule,declare_schedule,link_schedule,prune_schedules,prune_spent_schedules,maintain_schedules,fire,run_schedule,is_exact,row_json,on_change,watch_trigger,unwatch,watch_options,watch,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,failure_groups,unclaimed,activity,most_late,reapply_grants}'::text[])
+  _names text := (select string_agg(distinct name::text, ', ') from (select proname || '()' from pg_proc where pronamespace = (select oid from pg_namespace where nspname = current_schema()) and proname = any ('{clock,caller,signal,require,ms_to_interval,to_timestamptz,interval_to_ms,backoff,unused_id,advance_ids,reserve_ids,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,unique_key_order,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,add,add_plain,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,complete,fail,record_stall,release,renew,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,pause,resume,record_heartbeat,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,list_workers,find_stranded,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,record_outcomes,record_and_claim,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,head_has_many_keys,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,prune_schedules,prune_spent_schedules,maintain_schedules,fire,run_schedule,is_exact,row_json,on_change,watch_trigger,unwatch,watch_options,watch,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,failure_groups,unclaimed,activity,most_late,reapply_grants}'::text[])
     and oid not in (select oid from (
     select case relkind when 'S' then 'sequence' else 'table' end as kind, relname::text as name, oid,
       format('%I.%I', current_schema(), relname) collate "default" as identity, relacl as acl, relowner as owner, null::integer as revision
@@ -448,7 +448,7 @@ begin
     if found then
       return _job.id;
     end if;
-    select id, holder, token is null and (steps is null or started_at is null) as waiting into _held from jobs
+    select id, holder, token is null and waits_for is null as waiting into _held from jobs
     where queue = _job.queue and coalesce(task, '') = coalesce(_job.task, '') and unique_key = _job.unique_key
       and holder is not null;
     if not found then
@@ -462,7 +462,7 @@ begin
       end if;
       -- Claims skip a locked job, so the holder cannot start before this transaction's writes are visible to it.
       -- The weakest lock does that, and lets other producers take it too.
-      perform from jobs where queue = _job.queue and id = _held.id and token is null and (steps is null or started_at is null) and holder is not null for key share;
+      perform from jobs where queue = _job.queue and id = _held.id and token is null and waits_for is null and holder is not null for key share;
       if found then
         return -_held.id;
       end if;
@@ -2246,6 +2246,110 @@ begin
   return concat('{"now":', to_json(clock()), ',"answers":', _answers, ',"claims":[', array_to_string(_claims, ','), ']}');
 end $$;
 
+-- Claims one ready job if its queue is not paused and its limits let it start. Under "ordered" it claims the job that is
+-- next for its key, which has to run first. Gives null if it claims none.
+create or replace function "dueq".claim_by_id(_spec jsonb, _id bigint, _terms jsonb) returns text language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+declare
+  _queue text := _spec ->> 'name';
+  _keys text[] := _terms ->> 'keys';
+  _detail boolean := _terms ? 'detail';
+  _now timestamptz := clock();
+  _task text;
+  _lane text;
+  _rank integer;
+  _limits jsonb;
+  _unindexed boolean;
+  _address tid;
+  _rendered text;
+begin
+  select task, coalesce(key, ''), -priority into _task, _lane, _rank from jobs where queue = _queue and id = _id;
+  _limits := nullif(_spec -> 'tasks' -> _task, 'null');
+  if exists (select from pauses where queue = _queue) then
+    return null;
+  elsif _limits is not null then
+    if not lock_limits(_queue) then
+      return null;
+    end if;
+    _now := clock();
+    if _limits ? 'ordered' then
+      select id, key is null into _id, _unindexed from jobs
+      where queue = _queue and state = 'ready' and task = _task and -priority = _rank and coalesce(key, '') = _lane
+      order by coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 1;
+      if not _unindexed then
+        select (select id from jobs where queue = _queue and task = _task and key = it.lane and state = 'ready' and finished_at is null
+          order by id + 0 limit 1) into _id from (select _lane as lane) it;
+      end if;
+    end if;
+    if (select least(
+        1000000,
+        case when _limits ?| '{ordered,concurrency}' then case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end - (
+          select count(*) from (select from jobs where queue = _queue and task = _task and key = it.lane and state = 'running' and finished_at is null
+          order by id + 0 limit case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end) running) end,
+        case when _limits ? 'rate_limit' then (_limits #> '{rate_limit,max}')::integer - (
+          select coalesce(sum(count), 0) from starts
+          where queue = _queue and task = _task and key = it.lane and until > _now) end,
+        case when _limits ? 'ordered' and _id > (select id from jobs where queue = _queue and task = _task and key = it.lane and state = 'scheduled' and finished_at is null
+          order by id + 0 limit 1) then 0 end) from (select _lane as lane) it) <= 0 then
+      return null;
+    end if;
+  end if;
+  select address, '[' || id::text || ',' || to_json(task)::text || case
+    when attempt = 0 and not (_detail or heavy or stalls > 0)
+      and max_stalls is null and timeout is null and key_id is null and trace is null
+    then ',1,null'
+    else ',' || (attempt + 1)::text || ',' || json_build_object(
+      'heavy', heavy, 'stalls', stalls, 'max_stalls', max_stalls, 'timeout', extract(epoch from timeout) * 1000,
+      'key_id', key_id, 'trace', trace, 'job', case when not heavy then job end)::text
+    end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end into _address, _rendered from (
+    select ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, payload,
+      size > 16384 or steps is not null or tick is not null as heavy, case when _detail then to_jsonb(jobs) - array[case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
+    where queue = _queue and id = _id and wake_at is null and coalesce(key, '') = _lane and (key_id is null or key_id = any (_keys))
+    for update skip locked) picked;
+  if not found then
+    return null;
+  end if;
+  perform mark_running(_queue, array[_address], _terms, _now, case when _limits is not null then array[_task] end);
+  if _limits is not null then
+    perform record_starts(_queue, _spec -> 'tasks', array[_task], array[_lane], false, _now, _terms);
+  end if;
+  return _rendered;
+end $$;
+
+-- Records outcomes, and then claims at most one job: one of _ids, or else a descendant that one of them may be waiting for.
+create or replace function "dueq".record_and_claim_awaited(_outcomes jsonb, _queues jsonb, _ids bigint[], _terms jsonb)
+returns text language plpgsql set search_path = "dueq", pg_temp
+set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
+set enable_sort = off set enable_incremental_sort = off set jit = off set lock_timeout = '5s' as $$ -- dueq revision 2
+declare
+  _answers jsonb := case when _outcomes = '[]' then _outcomes else record_outcomes(_outcomes) end;
+  _specs jsonb := (select jsonb_object_agg(spec ->> 'name', spec) from jsonb_array_elements(_queues) spec);
+  _job record;
+  _rendered text;
+  _claimed text := 'null';
+begin
+  if coalesce((_terms -> 'revision')::integer < 2, false) then
+    return jsonb_build_object('now', clock(), 'answers', _answers, 'claims', '[]'::jsonb, 'obsolete', true);
+  end if;
+  <<levels>>
+  while _ids <> '{}' loop
+    for _job in select id, queue, task, state, wake_at from jobs where id = any (_ids) loop
+      continue when (_specs -> _job.queue -> 'tasks' ? _job.task) is not true;
+      if _job.state = 'scheduled' and _job.wake_at <= clock() then
+        perform promote(_job.queue, clock());
+      elsif _job.state <> 'ready' then
+        continue;
+      end if;
+      _rendered := claim_by_id(_specs -> _job.queue, _job.id, _terms);
+      if _rendered is not null then
+        _claimed := concat('{"queue":', to_json(_job.queue), ',"job":', _rendered, '}');
+        exit levels;
+      end if;
+    end loop;
+    _ids := array(select id from jobs where parent_id = any (_ids) and finished_at is null limit 200);
+  end loop;
+  return concat('{"now":', to_json(clock()), ',"answers":', _answers, ',"claims":[],"awaited":', _claimed, '}');
+end $$;
+
 -- Starts rows that the caller has locked. Of a large batch it gives the position of the last, in the order of jobs_ready.
 create or replace function "dueq".mark_running(_queue text, _rows tid[], _terms jsonb, _now timestamptz, _limited text[])
 returns jsonb language plpgsql set search_path = "dueq", pg_temp set enable_indexscan = off as $$ -- dueq revision 2
@@ -2664,6 +2768,16 @@ begin
   return true;
 end $$;
 
+-- Takes the lock under which serializable jobs record their completions. It only spares them conflicts, so rather than
+-- wait out another job's slow commit it gives false, and the caller goes on without.
+create or replace function "dueq".lock_completions() returns boolean language plpgsql set search_path = "dueq", pg_temp set lock_timeout = '1s' as $$ -- dueq revision 2
+begin
+  perform pg_advisory_xact_lock(hashtext('dueq.completions'), hashtext(current_schema()));
+  return true;
+exception when lock_not_available then
+  return false;
+end $$;
+
 -- Counts started jobs against their rate limits, and notes which key was served last.
 -- A worker may start a job up to "start_window" after the
 -- claim, so a start counts for that much longer than its window.
@@ -3008,6 +3122,24 @@ begin
   update schedules set declared_by = _worker where name = _name;
 end $$;
 
+-- Deletes the schedule of a task's former name, and gives its cursor to the schedule _name. As when a schedule is saved
+-- again, a different timing starts afresh.
+create or replace function "dueq".succeed_schedule(_former text, _name text) returns void language plpgsql set search_path = "dueq", pg_temp security definer as $$ -- dueq revision 2
+declare
+  _now timestamptz := date_trunc('milliseconds', clock());
+  _old schedules;
+begin
+  delete from schedules where name = _former and declared returning * into _old;
+  if found then
+    update schedules
+    set next_at = case when timing - 'catch_up' = _old.timing - 'catch_up' then _old.next_at end,
+      saved_at = case
+        when timing - 'catch_up' = _old.timing - 'catch_up' then _old.saved_at else _now end,
+      last_at = greatest(last_at, _old.last_at)
+    where name = _name and declared;
+  end if;
+end $$;
+
 -- Notes the job that a one-off schedule has just made.
 create or replace function "dueq".link_schedule(_name text, _job_id bigint) returns void language plpgsql set search_path = "dueq", pg_temp security definer as $$ -- dueq revision 2
 begin
@@ -3055,6 +3187,9 @@ declare
   _mine jsonb := _request -> 'declared';
   _it jsonb;
   _refused jsonb := '{}';
+  -- The declared schedules that the caller fires.
+  _fired jsonb := _mine;
+  _renamed record;
 begin
   for _it in select jsonb_array_elements(_request -> 'save') loop
     begin
@@ -3062,6 +3197,18 @@ begin
     exception when data_exception or program_limit_exceeded then
       _refused := _refused || jsonb_build_object(_it ->> 'name', sqlerrm);
     end;
+  end loop;
+  -- While a live worker declares a task's former schedule, that one is fired in the place of its successor. So both
+  -- deploys move one cursor, and a tick makes one job.
+  for _renamed in
+    select key as former, value as successor from jsonb_each_text(_request -> 'renamed')
+    where not _refused ? value and exists (select from schedules where name = key and declared) order by key
+  loop
+    if exists (select from workers where stopped_at is null and expires_at > _now and id <> _worker and _renamed.former = any (workers.schedules)) then
+      _fired := (_fired - _renamed.successor) || to_jsonb(_renamed.former);
+    else
+      perform succeed_schedule(_renamed.former, _renamed.successor);
+    end if;
   end loop;
   perform unschedule(name) from schedules
   where declared and name = any (array(select jsonb_array_elements_text(_request -> 'undeclared')))
@@ -3075,11 +3222,11 @@ begin
           and (declared_by = _worker or declared_by in (select id from workers where stopped_at is null and expires_at > _now)))),
     'due', (select coalesce(jsonb_agg(due), '[]') from (
       select name, timing, saved_at, next_at from schedules
-      where coalesce(next_at, '-infinity') <= _now and (not declared or _mine ? name)
+      where coalesce(next_at, '-infinity') <= _now and (not declared or _fired ? name)
       order by coalesce(next_at, '-infinity') limit 100) due),
     'next_tick', (
       select next_at from schedules
-      where coalesce(next_at, '-infinity') > _now and next_at < 'infinity' and (not declared or _mine ? name)
+      where coalesce(next_at, '-infinity') > _now and next_at < 'infinity' and (not declared or _fired ? name)
       order by coalesce(next_at, '-infinity') limit 1));
 end $$;
 
@@ -3755,7 +3902,7 @@ declare
       ('worker', 'select, insert, update, delete', 'table', '{jobs,pauses,turns,starts,workers,entries}'::text[]),
       ('worker', 'select, update (next_at, last_at, error)', 'table', '{schedules}'::text[]),
       ('worker', 'usage', 'sequence', '{job_ids}'::text[]),
-      ('worker', 'execute', 'function', '{clock,caller,signal,require,ms_to_interval,to_timestamptz,interval_to_ms,backoff,unused_id,advance_ids,reserve_ids,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,unique_key_order,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,add,add_plain,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,complete,fail,record_stall,release,renew,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,pause,resume,record_heartbeat,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,list_workers,find_stranded,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,record_outcomes,record_and_claim,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,head_has_many_keys,pick_from_front,open_lanes,pick_from_lanes,lock_limits,record_starts,claim_by_lane,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,require_owner,save_schedule,schedule,unschedule,declare_schedule,link_schedule,prune_schedules,prune_spent_schedules,maintain_schedules,fire,run_schedule,is_exact,row_json,watch_trigger,watch_options,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,failure_groups,unclaimed,activity,most_late}'::text[]),
+      ('worker', 'execute', 'function', '{clock,caller,signal,require,ms_to_interval,to_timestamptz,interval_to_ms,backoff,unused_id,advance_ids,reserve_ids,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,unique_key_order,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,add,add_plain,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,complete,fail,record_stall,release,renew,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,pause,resume,record_heartbeat,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,list_workers,find_stranded,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,record_outcomes,record_and_claim,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,head_has_many_keys,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,prune_schedules,prune_spent_schedules,maintain_schedules,fire,run_schedule,is_exact,row_json,watch_trigger,watch_options,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,failure_groups,unclaimed,activity,most_late}'::text[]),
       ('monitor', 'select', 'table', '{migrations,pauses,running,expired,stats}'::text[]),
       ('monitor', 'select (id, queue, task, topic, key, state, priority, attempt, retries, stalls, size, parent_id, key_id, enqueued_at, schedule_at, expected_at, started_at, finished_at, wake_at, tick, enqueued_by, worker)', 'table', '{jobs}'::text[]),
       ('monitor', 'select (name, timing, declared, saved_at, next_at, last_at)', 'table', '{schedules}'::text[]),
