@@ -1,6 +1,6 @@
 // Runs the tests against a PostgreSQL server of its own.
-//   npm test                              every pass
-//   npm test -- bun deno                  some passes: bun, deno, node, pglite, system
+//   npm test                              every test on Bun, and the core of them on Deno, Node and PGlite
+//   npm test -- deno node pglite          whole passes: bun, deno, node, pglite, system, citus
 //   npm test -- bun tests/task            some files
 import { spawn, spawnSync } from "node:child_process";
 import { mkdtempSync, readdirSync, rmSync, writeFileSync } from "node:fs";
@@ -15,9 +15,21 @@ interface Pass {
   command(files: string[]): Promise<string[]> | string[];
 }
 
+/** One process that runs some files of a pass. */
+interface Part {
+  name: string;
+  label: string;
+  files: string[];
+}
+
 const BUN_TEST = ["bun", "test", "--timeout", "120000"];
 const PASSED = /^(\(pass\) .*|✔ .*|.* \.\.\. ok \(.*)\n/gm;
 const DENO_TEST = ["deno", "test", "-A", "--no-check", "--config", "deno.json"];
+
+/** What the passes other than Bun's run when no pass is named. `.ci/run` goes on to run them whole. */
+const CORE = /^\.\/tests\/(base|codec|cli|tasks|testing)\/|\/(work|drain|steps|handler|messages)\.test\.ts$/;
+/** The system tests mostly wait, so they run as two halves of about equal length, side by side. */
+const FIRST_HALF = /^\.\/tests\/system\/(chaos|recovery|upgrade\/|workflows|outages|pooler)/;
 
 const words = process.argv.slice(2);
 const paths = words.filter((word) => word.includes("/"));
@@ -51,24 +63,42 @@ const passes: Record<string, Pass> = {
 const named = words.filter((word) => !word.includes("/"));
 const unknown = named.find((name) => !(name in passes));
 if (unknown) throw new Error(`There is no pass "${unknown}". The passes are ${Object.keys(passes).join(", ")}.`);
-const waiting = named.length > 0 ? named : Object.keys(passes);
+const waiting = (named.length > 0 ? named : Object.keys(passes)).flatMap(partsOf);
 const live = waiting.length === 1;
 const results: string[] = [];
 const failures: string[] = [];
 
-if (waiting.some((name) => name === "node" || name === "system")) {
+if (waiting.some(({ name }) => name === "node" || name === "system")) {
   if (spawnSync("npm", ["run", "--silent", "build"], { stdio: "inherit" }).status !== 0) process.exit(1);
 }
 // Tests spend much of their time waiting, so three passes share two cores well.
 await Promise.all([1, 2, 3].map(async () => {
-  for (let name; (name = waiting.shift());) results.push(`${name}: ${await run(name, passes[name]!)}`);
+  for (let part; (part = waiting.shift());) results.push(`${part.label}: ${await run(part)}`);
 }));
 // Failures come last, where a shortened log still shows them.
 console.log(`${failures.join("")}\n${results.join("\n")}`);
 process.exit(results.some((result) => result.includes("FAILED")) ? 1 : 0);
 
-async function run(name: string, pass: Pass): Promise<string> {
+function partsOf(name: string): Part[] {
   const own = files.filter((file) => file.startsWith("./tests/system/") === (name === "system"));
+  const [first, second] = [true, false].map((half) => own.filter((file) => FIRST_HALF.test(file) === half));
+  if (first!.length > 0 && second!.length > 0) {
+    return [{ name, label: "system, first half", files: first! }, {
+      name,
+      label: "system, second half",
+      files: second!,
+    }];
+  }
+  const onlyCore = words.length === 0 && ["deno", "node", "pglite"].includes(name);
+  return [{
+    name,
+    label: onlyCore ? `${name}, core` : name,
+    files: own.filter((file) => !onlyCore || CORE.test(file)),
+  }];
+}
+
+async function run({ name, label, files: own }: Part): Promise<string> {
+  const pass = passes[name]!;
   if (own.length === 0) return "no files";
   if (!pass.url) return "skipped, because DUEQ_TEST_CITUS_URL is not set";
   const began = performance.now();
@@ -79,7 +109,7 @@ async function run(name: string, pass: Pass): Promise<string> {
   let output = "";
   for (const stream of [child.stdout, child.stderr]) stream?.on("data", (chunk) => output += chunk);
   const code = await new Promise((done) => child.on("close", done));
-  const report = `\n===== ${name} =====\n${code === 0 ? output : output.replace(PASSED, "")}`;
+  const report = `\n===== ${label} =====\n${code === 0 ? output : output.replace(PASSED, "")}`;
   if (!live && code === 0) console.log(report);
   else if (!live) failures.push(report);
   return `${code === 0 ? "passed" : "FAILED"} in ${Math.round((performance.now() - began) / 1000)} s`;

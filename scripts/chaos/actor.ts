@@ -1,33 +1,12 @@
 // One process of the fleet, on Bun or Deno. It prints "ready", and a producer also how many jobs were acknowledged.
 import process from "node:process";
 import { createInterface } from "node:readline";
-import { Dueq, type RunOptions } from "../../mod.ts";
+import { Dueq } from "../../mod.ts";
 import { delay } from "../../src/platform/timers.ts";
 import { openLedger } from "./ledger.ts";
-import { pauseOf } from "./member.ts";
+import { type Command, type Part, pauseOf } from "./part.ts";
 import { Producer, tolerate } from "./producer.ts";
-import { block, defineTasks, type Deploy } from "./tasks.ts";
-
-export interface Part {
-  name: string;
-  role: "producer" | "worker" | "batch" | "handler";
-  url: string;
-  schema: string;
-  deploy: Deploy;
-  ledger: string;
-  options: RunOptions;
-  /** Jobs a second, for a producer. */
-  rate: number;
-}
-
-/** What the suite asks of a process, as a line of JSON on its input. The process answers "done". */
-export type Command =
-  /** Blocks the event loop, with no task's lease to cover that. */
-  | { block_ms: number }
-  /** Enqueues a job that blocks whichever process runs it, under its task's own lease. */
-  | { compute_ms: number }
-  /** Begins many enqueues of this unique key. */
-  | { contend: string };
+import { block, defineTasks } from "./tasks.ts";
 
 type Fetch = (request: Request) => Promise<Response>;
 declare const Deno: { serve(options: object, fetch: Fetch): { addr: { port: number } } };

@@ -1,5 +1,5 @@
 // The guarantees of steps and of sent values.
-import type { Evidence } from "./check.ts";
+import type { Evidence } from "./evidence.ts";
 import type { Run } from "./ledger.ts";
 import { tally } from "./tally.ts";
 

@@ -1,34 +1,9 @@
 // The guarantees, as checks of the ledger against what the database holds at the end.
 import { changedReplays, repeatedSteps, wrongReceipts } from "./check-workflows.ts";
-import type { History, Run } from "./ledger.ts";
+import type { Evidence, Stored } from "./evidence.ts";
+import type { Run } from "./ledger.ts";
 import { tally } from "./tally.ts";
 import { CONCURRENCY, RATE, TICK } from "./tasks.ts";
-
-export interface Stored {
-  id: string;
-  task: string;
-  name: string;
-  state: string;
-  attempt: number;
-  /** The runs that count. The last is the one that completed the job. */
-  result: string[] | null;
-  /** The time of a cron tick. */
-  tick: number | null;
-  /** A tick that came after the producers stopped, and so need not have run. */
-  late: boolean;
-}
-
-export interface Evidence extends History {
-  jobs: Stored[];
-  effects: string[];
-  /** The runs whose result or error the database holds as a step's. */
-  stored_steps: string[];
-  schedules: string[];
-  crashes: string[];
-  /** When the producers stopped. */
-  cutoff: number;
-  lease: number;
-}
 
 export interface Verdict {
   figures: Record<string, number>;

@@ -4,10 +4,9 @@ import { openSync } from "node:fs";
 import process from "node:process";
 import { createInterface } from "node:readline";
 import { fileURLToPath } from "node:url";
-import { duration } from "../../src/base/time.ts";
 import { delay } from "../../src/platform/timers.ts";
-import type { Command, Part } from "./actor.ts";
-import type { Deploy } from "./tasks.ts";
+import { type Command, type Part, pauseOf } from "./part.ts";
+import type { Deploy } from "./types.ts";
 
 const ACTOR = fileURLToPath(new URL("actor.ts", import.meta.url));
 
@@ -102,11 +101,6 @@ export class Member {
     await this.#exited;
     clearTimeout(timer);
   }
-}
-
-/** The milliseconds between two drains of a batch or a handler. */
-export function pauseOf({ poll }: Part["options"]): number {
-  return duration(poll, "poll");
 }
 
 /** Stands in for a platform's cron. */

@@ -4,7 +4,7 @@ import { hasCode } from "../../src/base/errors.ts";
 import { sqlState } from "../../src/db/errors.ts";
 import { delay } from "../../src/platform/timers.ts";
 import type { Recorder } from "./ledger.ts";
-import type { Deploy, Input, Kind, Tasks } from "./tasks.ts";
+import type { Deploy, Input, Kind, Tasks } from "./types.ts";
 import { LAST_VALUE, TOPIC } from "./workflows.ts";
 
 /** A read-only server, a full disk, and a lock timeout, which PostgreSQL sometimes reports as a cancellation. */

@@ -5,12 +5,14 @@ import { join } from "node:path";
 import postgres from "postgres";
 import { Dueq } from "../../mod.ts";
 import { delay } from "../../src/platform/timers.ts";
-import type { Part } from "./actor.ts";
-import { check, type Stored, type Verdict } from "./check.ts";
+import type { Part } from "./part.ts";
+import { check, type Verdict } from "./check.ts";
+import type { Stored } from "./evidence.ts";
 import { type StepEntry, storedSteps } from "./check-workflows.ts";
 import { openLedger, readLedger, type Recorder } from "./ledger.ts";
 import { Member } from "./member.ts";
-import { defineTasks, type Deploy, type Tasks } from "./tasks.ts";
+import { defineTasks } from "./tasks.ts";
+import type { Deploy, Tasks } from "./types.ts";
 import { LAST_VALUE, TOPIC } from "./workflows.ts";
 
 /** Short, so that many leases expire in one run. */

@@ -1,41 +1,14 @@
 // The application under test. Every task's result lists the runs that it was made from.
 import * as v from "valibot";
-import { type Context, context, type Dueq, type Task } from "../../mod.ts";
+import { type Context, context, type Dueq } from "../../mod.ts";
 import { delay } from "../../src/platform/timers.ts";
 import type { Recorder } from "./ledger.ts";
+import type { Deploy, Input, Runner, Tasks } from "./types.ts";
 import { defineWorkflows } from "./workflows.ts";
 
 export const CONCURRENCY = 2;
 export const RATE = { max: 10, per: 500 };
 export const TICK = 1000;
-
-export interface Input {
-  name: string;
-  key?: string | undefined;
-  /** A number, which the new deploy also takes as text. */
-  size?: number | string | undefined;
-}
-
-/** The new deploy removes a `cron`, moves a task to another queue, and widens a schema. */
-export type Deploy = "old" | "new";
-
-/** Writes the start and the end of `body` in the ledger, and gives the id of that run. */
-export type Runner = (task: string, input: Input, body?: () => unknown) => Promise<string[]>;
-
-export type Kind =
-  | "plain"
-  | "slow"
-  | "endless"
-  | "transactional"
-  | "limited"
-  | "ordered"
-  | "rated"
-  | "stepped"
-  | "receiving"
-  | "moved"
-  | "widened"
-  | "computing";
-export type Tasks = Record<Kind, Task<Input, string[]>> & { unique: Task<{ key: string }, string[]> };
 
 /** Faults come far more often here than in life, so no job may run out of tries. */
 const STUBBORN = { max_retries: 1000, max_stalls: 1000, retry_in: "100ms" };

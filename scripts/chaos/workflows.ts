@@ -1,7 +1,7 @@
 // The application's tasks that are made of steps.
 import { type Context, type JobOptions, PermanentError, type Queue } from "../../mod.ts";
 import type { Recorder } from "./ledger.ts";
-import type { Input, Runner, Tasks } from "./tasks.ts";
+import type { Input, Runner, Tasks } from "./types.ts";
 
 export const TOPIC = "values";
 /** Ends a receiving workflow. */

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import fc from "fast-check";
 import { retryPolicy } from "../../src/base/retry.ts";
 import { anyValue, nest, seeded } from "../support/arbitraries.ts";
-import { dateOf } from "../../src/jobs/info.ts";
+import { dateOf } from "../../src/base/stored-time.ts";
 import { dbTest, refusal } from "../support/harness.ts";
 
 dbTest("every value comes back from jsonb, to the handler and as a result", async ({ dueq }) => {

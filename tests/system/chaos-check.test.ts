@@ -1,7 +1,8 @@
 // The fault suite's checker, given a sound history and then that history with one thing wrong.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { check, type Evidence } from "../../scripts/chaos/check.ts";
+import { check } from "../../scripts/chaos/check.ts";
+import type { Evidence } from "../../scripts/chaos/evidence.ts";
 import { storedSteps } from "../../scripts/chaos/check-workflows.ts";
 import type { Run } from "../../scripts/chaos/ledger.ts";
 
