@@ -4,12 +4,15 @@ import process from "node:process";
 import { test } from "node:test";
 import { Dueq, type DueqOptions } from "../../mod.ts";
 import { engineOf } from "../../src/client.ts";
-import { quoteIdentifier } from "../../src/db/identifier.ts";
+import { fingerprintOf, newSchemaName, releaseSchema, takeSpareSchema } from "./schemas.ts";
 
 export const url = process.env.DUEQ_TEST_URL ?? "";
 if (!url) throw new Error("Run the tests through `npm test`, which starts their database.");
 export const embedded = url.startsWith("pglite:");
 export const citus = process.env.DUEQ_TEST_PASS === "citus";
+
+/** A system test may install its schema itself, and a Citus cluster outlives the run. */
+const reusesSchemas = ["bun", "deno", "node", "pglite"].includes(process.env.DUEQ_TEST_PASS!);
 
 export interface Fixture {
   /** A Dueq on the test's schema. */
@@ -44,7 +47,9 @@ async function keepEmbeddedOpen() {
 export function dbTest(name: string, body: (fixture: Fixture) => unknown, skip: string | false = false) {
   test(name, { skip, timeout: 120_000 }, async () => {
     if (embedded) await keepEmbeddedOpen();
-    const schema = `t_${crypto.randomUUID().replaceAll("-", "").slice(0, 16)}`;
+    const spare = takeSpareSchema();
+    const schema = spare?.schema ?? newSchemaName();
+    let fingerprint = spare?.fingerprint;
     const cleanups: (() => unknown)[] = [];
     const logs: string[] = [];
     const log = (level: string) => (message: string) => void logs.push(`${level}: ${message}`);
@@ -62,10 +67,14 @@ export function dbTest(name: string, body: (fixture: Fixture) => unknown, skip: 
       admin.transaction((tx) => tx.query(text.replace(/(?<![\w'"$])dueq\./g, `${schema}.`), params));
     cleanups.push(async () => {
       const database = await engineOf(admin).store.connection();
-      await database.command(`drop schema if exists ${quoteIdentifier(schema)} cascade`);
+      await releaseSchema(database, schema, fingerprint);
     });
     try {
       if (citus) await admin.migrate({ distribute: true });
+      if (reusesSchemas && !spare) {
+        await admin.migrate();
+        fingerprint = await fingerprintOf(await engineOf(admin).store.connection(), schema);
+      }
       await body({ dueq: open(), schema, open, sql, logs, defer: (cleanup) => void cleanups.push(cleanup) });
     } finally {
       for (const cleanup of cleanups.reverse()) await cleanup();
