@@ -26,4 +26,8 @@ export interface ResultWait {
   end(): void;
 }
 
-export const currentRun: AsyncLocalStorage<CurrentRun> = new AsyncLocalStorage();
+/** Its type is written out, so that the package's declarations need no runtime's own. */
+export const currentRun: {
+  getStore(): CurrentRun | undefined;
+  run<Args extends unknown[], R>(run: CurrentRun, body: (...args: Args) => R, ...args: Args): R;
+} = new AsyncLocalStorage<CurrentRun>();

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import postgres from "postgres";
 import * as v from "valibot";
 import { PermanentError } from "../../mod.ts";
-import { aborted, dbTest, gate, serverTest, sleep, until, url } from "../support/harness.ts";
+import { aborted, citus, dbTest, gate, serverTest, sleep, until, url } from "../support/harness.ts";
 
 const range = (length) => Array.from({ length }, (_, index) => index);
 const states = async (dueq) => (await dueq.jobs()).map(({ task, state }) => `${task} ${state}`);
@@ -271,3 +271,23 @@ dbTest("a child's large result reaches its parent", async ({ dueq }) => {
   await dueq.drain();
   assert.equal(await job.result(), large);
 });
+
+serverTest(
+  "a suspension above read committed does not miss a child that has ended since its snapshot",
+  async ({ dueq, sql, schema }) => {
+    const child = dueq.queue("other").task({ name: "child" }, () => {});
+    const { id } = await dueq.task({ name: "parent" }, (_, job) => job.call("it", child))();
+    await dueq.drain({ queues: ["default"] });
+    await sql(
+      `update dueq.jobs set state = 'running', token = 1, waits_for = null, wake_at = now() + '1h' where id = ${id}`,
+    );
+    const [{ id: childId }] = await dueq.jobs({ task: "child" });
+    const suspending = dueq.transaction(async (tx) => {
+      await tx.query("set transaction isolation level repeatable read; select 1");
+      await dueq.drain({ queues: ["other"] });
+      await tx.query(`select ${schema}.postpone('default', ${id}, 1, null, '{${childId}}', '{}')`);
+    });
+    await assert.rejects(suspending, /could not serialize/);
+  },
+  citus && "Citus has no snapshot across nodes",
+);

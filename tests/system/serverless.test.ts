@@ -62,7 +62,8 @@ for (const blow of ["SIGKILL", "SIGSTOP"] as const) {
     const first = await serve(t, "bun", { LEASE: "1s" });
     const job = t.dueq.job((await first.http.ok("/tasks/wait", { body: { input: 600_000 } })).id);
     const running = first.http.send("/run").then((response) => response.json(), () => undefined);
-    await until(async () => (await job.info())?.state === "running");
+    // A job that was claimed and had not begun would be refunded its stall.
+    await until(async () => (await job.info())?.progress === "waiting");
     first.signal(blow);
     t.dueq.task({ name: "wait" }, () => "recovered");
     const next = client(t.dueq.handler({ secret: SECRET }));

@@ -85,10 +85,9 @@ begin
   for _parent in select id, queue from jobs where id = any (_parents) order by id loop
     select waits_for, coalesce(waiting ->> 'also', '{}'), coalesce(waiting ->> 'ignore', '{}') into _waits_for, _also, _ignored
     from jobs where queue = _parent.queue and id = _parent.id for update;
-    -- A snapshot that outlasts a statement would miss a sibling's end. A write makes one of the two start again.
-    if current_setting('transaction_isolation') <> 'read committed' then
-      update jobs set waits_for = _waits_for where queue = _parent.queue and id = _parent.id;
-    end if;
+    -- A transaction above read committed, this one or another, would miss a child's end that its snapshot is too old for.
+    -- A lock does not tell it that. A write does, and makes it start again.
+    update jobs set waits_for = _waits_for where queue = _parent.queue and id = _parent.id;
     continue when _waits_for is null or _waits_for = 'none';
     if _waits_for = 'all' and not _failed then
       perform from jobs where parent_id = _parent.id and finished_at is null and id <> all (_also || _ignored) limit 1;

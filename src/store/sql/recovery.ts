@@ -11,7 +11,7 @@ declare
   _error constant jsonb := '{"name": "DueqError", "code": "lease_lost",
     "message": "The lease expired: the process died, hung or lost the database."}';
   _task_error constant jsonb := _error || jsonb_build_object('message',
-    (_error ->> 'message') || ' If it was alive, and a handler was computing without yielding, set that task''s lease option.');
+    (_error ->> 'message') || ' If it was alive, and a handler was computing without yielding, set its task''s lease option.');
   _job record;
   _stalled jsonb;
   _all jsonb[] := '{}';

@@ -14,6 +14,8 @@ import { endEntry, type Ending, findEndings, isCertain, receiveEntry, suspension
 const LINGER_MS = 50;
 /** While a step runs beside a wait, the database is asked this often whether the wait is over. */
 const REFRESH_MS = 1000;
+/** A handler that takes more than this to act on an outcome is only given more time in a replay. */
+const TURN_MICROTASKS = 32;
 
 /**
  * Gives a handler its outcomes, one in each turn of the event loop, so that it has acted on one before it gets the next.
@@ -38,7 +40,7 @@ export class Scheduler {
   #deliveredAt = performance.now();
   #requestedAt = 0;
   /** The handler is still acting on its last outcome, or on being called. */
-  #inTurn = true;
+  #inTurn = false;
   #running = false;
   #dirty = false;
   #timer: Timer | undefined;
@@ -51,6 +53,7 @@ export class Scheduler {
     this.#failures = failures;
     this.#onFailure = onFailure;
     this.order = new DeliveryOrder(journal.history);
+    void this.#beginTurn();
   }
 
   /** For a request that is made now. */
@@ -102,11 +105,18 @@ export class Scheduler {
     this.#running = true;
     while (this.#dirty) {
       await nextTurn();
-      this.#dirty = this.#inTurn = false;
+      this.#dirty = false;
       clearTimeout(this.#timer);
       if (this.#journal.active) await this.#advance();
     }
     this.#running = false;
+  }
+
+  /** The turn is counted in microtasks, because quick I/O can complete before the event loop's next immediate. */
+  async #beginTurn(): Promise<void> {
+    this.#inTurn = true;
+    for (let hops = 0; hops < TURN_MICROTASKS; hops++) await undefined;
+    this.#inTurn = false;
   }
 
   get #live(): boolean {
@@ -149,7 +159,8 @@ export class Scheduler {
     this.order.delivered(request);
     if ("error" in outcome || !request.promise.join) this.advances++;
     this.#deliveredAt = performance.now();
-    this.#inTurn = this.#dirty = true;
+    this.#dirty = true;
+    void this.#beginTurn();
     if ("value" in outcome) return request.resolve(outcome.value);
     this.#onFailure(request);
     request.reject(outcome.error);

@@ -4,7 +4,10 @@ import { Dueq } from "../../../mod.ts";
 
 const dueq = new Dueq({ schema: process.env.SCHEMA });
 dueq.task({ name: "double" }, (n: number) => n * 2);
-dueq.task({ name: "wait" }, (ms: number) => new Promise((resolve) => setTimeout(resolve, ms, "slow")));
+dueq.task({ name: "wait" }, async (ms: number, job) => {
+  await job.progress("waiting");
+  return await new Promise((resolve) => setTimeout(resolve, ms, "slow"));
+});
 dueq.task({ name: "decide" }, async (deadline: string, job) => {
   const answer = await Promise.race([job.receive("approval"), job.sleep("deadline", deadline)]);
   return await job.step("record", () => answer ? answer.value : "too late");
