@@ -27,9 +27,9 @@ const PASSED = /^(\(pass\) .*|✔ .*|.* \.\.\. ok \(.*)\n/gm;
 const DENO_TEST = ["deno", "test", "-A", "--no-check", "--config", "deno.json"];
 
 /** What the passes other than Bun's run when no pass is named. `.ci/run` goes on to run them whole. */
-const CORE = /^\.\/tests\/(base|codec|cli|tasks|testing)\/|\/(work|drain|steps|handler|messages)\.test\.ts$/;
+const CORE = /^\.\/tests\/(base|cli|tasks)\/|\/(codec|work|steps)\.test\.ts$/;
 /** The system tests mostly wait, so they run as two halves of about equal length, side by side. */
-const FIRST_HALF = /^\.\/tests\/system\/(chaos|recovery|upgrade\/|workflows|outages|pooler)/;
+const FIRST_HALF = /^\.\/tests\/system\/(chaos|cli\/package|recovery|upgrade\/|workflows|outages|pooler)/;
 
 const words = process.argv.slice(2);
 const paths = words.filter((word) => word.includes("/"));

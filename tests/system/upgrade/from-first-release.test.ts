@@ -52,7 +52,7 @@ serverTest(
     await sql("create table dueq.orders (id integer primary key)");
     await owner.watch({ name: "orders", table: `${schema}.orders`, task: "plain" });
     await owner.schedule("later", { task: "plain", input: "tick", at: "1h" });
-    await owner.queue("inbox").putMany(["held", "waiting"]);
+    await owner.queue("inbox").putMany(["held", "taken later", "waiting"]);
     const message = await owner.queue("inbox").get();
 
     const release = gate();
@@ -113,6 +113,8 @@ serverTest(
     release.open();
     await until(() => done.includes("held plain") && done.includes("held secret first"));
     assert.equal(await message.ack("read"), true);
+    const later = await owner.queue("inbox").get();
+    assert.deepEqual([later.data, await later.ack()], ["taken later", true]);
     await worker.stop();
     await assert.rejects(open(old).stats(), refusal("schema_too_new"));
 
