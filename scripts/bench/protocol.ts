@@ -13,6 +13,6 @@ export interface Sample {
   figures: Figures;
   /** Figures over time, for a probe that watches a long run. */
   series?: Figures[];
-  /** How many jobs the database must hold unfinished afterwards. Default 0. */
-  left?: number;
+  /** How many jobs the database must hold unfinished afterwards. Default 0; null if the probe used no queue. */
+  left?: number | null;
 }

@@ -1,5 +1,8 @@
 // Jobs a second, from starting the worker until the last outcome is committed.
-import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import {
+  setImmediate as nextTurn,
+  setTimeout as sleep,
+} from "node:timers/promises";
 import type { Sample, Subject } from "../protocol.ts";
 import { keyOf } from "../queues/payload.ts";
 import { openQueue } from "../queues/contender.ts";
@@ -15,6 +18,8 @@ export interface Params {
   handler_ms?: number;
   /** Fails if two jobs that share one of this many keys ever run together. */
   exclusive_keys?: number;
+  /** Every handler throws. */
+  failing?: boolean;
   old_snapshot?: boolean;
   memory?: boolean;
 }
@@ -33,15 +38,27 @@ export async function run(subject: Subject, params: Params): Promise<Sample> {
   const elapsed = await observer.settled() - started;
   const figures = { jobs_per_s: perSecond(jobs, elapsed), ...memory?.() };
 
+  if (params.failing) await observer.expectCount("failed", jobs);
   await stop();
   await queue.close();
   tally.verify(jobs);
   return { figures };
 }
 
-function handlerFor({ handler_ms, exclusive_keys }: Params, tally: Tally): Handler {
+function handlerFor(
+  { handler_ms, exclusive_keys, failing }: Params,
+  tally: Tally,
+): Handler {
   if (exclusive_keys) return exclusiveHandler(exclusive_keys, tally);
-  if (handler_ms) return ({ n }) => sleep(handler_ms).then(() => tally.record(n));
+  if (failing) {
+    return ({ n }) => {
+      tally.record(n);
+      throw new Error(`Job ${n} failed`);
+    };
+  }
+  if (handler_ms) {
+    return ({ n }) => sleep(handler_ms).then(() => tally.record(n));
+  }
   return ({ n }) => tally.record(n);
 }
 
@@ -49,7 +66,9 @@ function exclusiveHandler(keys: number, tally: Tally): Handler {
   const running = new Set<string>();
   return async (payload) => {
     const key = keyOf(payload, keys);
-    if (running.has(key)) tally.fail(new Error(`Two jobs of ${key} ran together.`));
+    if (running.has(key)) {
+      tally.fail(new Error(`Two jobs of ${key} ran together.`));
+    }
     running.add(key);
     // A handler that never yields could not be caught overlapping.
     await nextTurn();

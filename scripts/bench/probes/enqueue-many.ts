@@ -8,13 +8,20 @@ export interface Params {
   name: "enqueue-many";
   jobs: number;
   batch: number;
+  /** Of random text in each payload. */
+  bytes?: number;
 }
 
-export async function run(subject: Subject, { jobs, batch }: Params): Promise<Sample> {
+export async function run(
+  subject: Subject,
+  { jobs, batch, bytes }: Params,
+): Promise<Sample> {
   const queue = await openQueue(subject);
   await queue.install();
   const started = performance.now();
-  for (const payloads of batches(jobs, batch)) await queue.enqueueMany(payloads);
+  for (const payloads of batches(jobs, batch, bytes)) {
+    await queue.enqueueMany(payloads);
+  }
   const jobs_per_s = perSecond(jobs, performance.now() - started);
   await queue.close();
   return { figures: { jobs_per_s }, left: jobs };

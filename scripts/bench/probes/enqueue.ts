@@ -12,7 +12,10 @@ export interface Params {
 
 const WARM_UP_MS = 500;
 
-export async function run(subject: Subject, { callers, duration_ms }: Params): Promise<Sample> {
+export async function run(
+  subject: Subject,
+  { callers, duration_ms }: Params,
+): Promise<Sample> {
   const queue = await openQueue(subject);
   await queue.install();
   let enqueued = 0;
@@ -21,7 +24,9 @@ export async function run(subject: Subject, { callers, duration_ms }: Params): P
     const before = enqueued;
     const started = performance.now();
     await Promise.all(Array.from({ length: callers }, async () => {
-      while (performance.now() - started < milliseconds) await queue.enqueue(payload(enqueued++));
+      while (performance.now() - started < milliseconds) {
+        await queue.enqueue(payload(enqueued++));
+      }
     }));
     return perSecond(enqueued - before, performance.now() - started);
   }

@@ -1,20 +1,44 @@
-import { Logger, makeWorkerUtils, run, type RunnerOptions, runOnce, type WorkerUtils } from "graphile-worker";
-import { keyOf, type Payload, TASK } from "./payload.ts";
+import {
+  Logger,
+  makeWorkerUtils,
+  run,
+  type RunnerOptions,
+  runOnce,
+  type TaskSpec,
+  type WorkerUtils,
+} from "graphile-worker";
+import { type Keyed, keyIfAny, type Payload, TASK } from "./payload.ts";
 import type { Handler, Queue } from "./queue.ts";
 
-export interface Settings {
+export interface Settings extends Keyed {
   system: "graphile-worker";
   worker: GraphileConfig.WorkerOptions;
-  /** Spreads jobs over this many named queues, each of which runs one job at a time. */
-  keys?: number;
+  /** Gives each job a job key of its own. */
+  unique?: boolean;
+  max_attempts?: number;
 }
 
-export function open(url: string, { worker, keys }: Settings): Queue {
+export function open(url: string, settings: Settings): Queue {
+  const { worker, unique, max_attempts } = settings;
   // Its own logger prints a line for every job, which would measure the terminal.
-  const options = { preset: { worker: { ...worker, connectionString: url, logger: new Logger(() => () => {}) } } };
+  const options = {
+    preset: {
+      worker: {
+        ...worker,
+        connectionString: url,
+        logger: new Logger(() => () => {}),
+      },
+    },
+  };
   let started: Promise<WorkerUtils> | undefined;
-  const utils = (): Promise<WorkerUtils> => started ??= makeWorkerUtils(options);
-  const queueName = (payload: Payload): string | undefined => keys ? keyOf(payload, keys) : undefined;
+  const utils = (): Promise<WorkerUtils> =>
+    started ??= makeWorkerUtils(options);
+  // A named queue runs one job at a time.
+  const spec = (payload: Payload): TaskSpec => ({
+    queueName: keyIfAny(payload, settings),
+    jobKey: unique ? `unique-${payload.n}` : undefined,
+    maxAttempts: max_attempts,
+  });
   const runner = (handler: Handler): RunnerOptions => ({
     ...options,
     noHandleSignals: true,
@@ -24,10 +48,15 @@ export function open(url: string, { worker, keys }: Settings): Queue {
 
   return {
     install: async () => (await utils()).migrate(),
-    enqueue: async (payload) => (await utils()).addJob(TASK, payload, { queueName: queueName(payload) }),
+    enqueue: async (payload) =>
+      (await utils()).addJob(TASK, payload, spec(payload)),
     enqueueMany: async (payloads) =>
       (await utils()).addJobs(
-        payloads.map((payload) => ({ identifier: TASK, payload, queueName: queueName(payload) })),
+        payloads.map((payload) => ({
+          identifier: TASK,
+          payload,
+          ...spec(payload),
+        })),
       ),
     async work(handler) {
       const running = await run(runner(handler));

@@ -1,21 +1,30 @@
-import { type ConstructorOptions, type GroupOptions, PgBoss, type Queue as BossQueue, type WorkOptions } from "pg-boss";
-import { keyOf, type Payload, TASK } from "./payload.ts";
-import type { Queue } from "./queue.ts";
+import {
+  type ConstructorOptions,
+  type GroupOptions,
+  type Job,
+  type JobResult,
+  PgBoss,
+  type Queue as BossQueue,
+  type WorkOptions,
+} from "pg-boss";
+import { type Keyed, keyIfAny, type Payload, TASK } from "./payload.ts";
+import type { Handler, Queue } from "./queue.ts";
 
-export interface Settings {
+export interface Settings extends Keyed {
   system: "pg-boss";
   boss?: ConstructorOptions;
   queue?: Omit<BossQueue, "name">;
   work?: WorkOptions;
-  /** Spreads jobs over this many groups. */
-  keys?: number;
 }
 
-export function open(url: string, { keys, ...settings }: Settings): Queue {
+export function open(url: string, settings: Settings): Queue {
   const boss = new PgBoss({ ...settings.boss, connectionString: url });
   let starting: Promise<PgBoss> | undefined;
   const started = (): Promise<PgBoss> => starting ??= boss.start();
-  const group = (data: Payload): { group?: GroupOptions } => keys ? { group: { id: keyOf(data, keys) } } : {};
+  const group = (data: Payload): { group?: GroupOptions } => {
+    const id = keyIfAny(data, settings);
+    return id ? { group: { id } } : {};
+  };
 
   return {
     async install() {
@@ -26,10 +35,14 @@ export function open(url: string, { keys, ...settings }: Settings): Queue {
       await started();
     },
     enqueue: (data) => boss.send(TASK, data, group(data)),
-    enqueueMany: (payloads) => boss.insert(TASK, payloads.map((data) => ({ data, ...group(data) }))),
+    enqueueMany: (payloads) =>
+      boss.insert(TASK, payloads.map((data) => ({ data, ...group(data) }))),
     async work(handler) {
       await started();
       await boss.work<Payload>(TASK, settings.work ?? {}, async (jobs) => {
+        if (settings.work?.perJobResults) {
+          return await Promise.all(jobs.map((job) => resultOf(job, handler)));
+        }
         await Promise.all(jobs.map((job) => handler(job.data)));
       });
       return () => boss.offWork(TASK, { wait: true });
@@ -43,4 +56,17 @@ export function open(url: string, { keys, ...settings }: Settings): Queue {
     },
     close: () => boss.stop({ graceful: false }),
   };
+}
+
+/** Lets one job of a batch fail alone. */
+async function resultOf(
+  { id, data }: Job<Payload>,
+  handler: Handler,
+): Promise<JobResult> {
+  try {
+    await handler(data);
+    return { id, status: "completed" };
+  } catch (error) {
+    return { id, status: "failed", output: error };
+  }
 }

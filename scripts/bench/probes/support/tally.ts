@@ -30,7 +30,9 @@ export class Tally {
     this.#wake = resolve;
     let seen = this.count;
     const watchdog = setInterval(() => {
-      if (this.count === seen) reject(new Error(`The queue stalled after ${seen} of ${count} jobs.`));
+      if (this.count === seen) {
+        reject(new Error(`The queue stalled after ${seen} of ${count} jobs.`));
+      }
       seen = this.count;
     }, STALL_MS);
     await promise.finally(() => clearInterval(watchdog));
@@ -41,6 +43,8 @@ export class Tally {
     if (this.#fault) throw this.#fault;
     const once = this.#runs.reduce((sum, runs) => sum + Number(runs === 1), 0);
     if (once === expected && this.count === expected) return;
-    throw new Error(`Expected ${expected} jobs to run once each, but ${once} did, in ${this.count} runs.`);
+    throw new Error(
+      `Expected ${expected} jobs to run once each, but ${once} did, in ${this.count} runs.`,
+    );
   }
 }
