@@ -1,9 +1,11 @@
 import { Batcher } from "./jobs/batcher.ts";
 import { Codec } from "./codec/codec.ts";
 import { Keyring } from "./sealing/keyring.ts";
+import { Endings } from "./jobs/endings.ts";
 import { Listeners } from "./jobs/listeners.ts";
 import { Environment } from "./platform/environment.ts";
 import type { Engine } from "./runtime/engine.ts";
+import { CommitNotifier } from "./store/commit-notifier.ts";
 import { Signals } from "./store/signals.ts";
 import { Store } from "./store/store.ts";
 import { MiddlewareList } from "./tasks/middleware.ts";
@@ -70,6 +72,8 @@ export function createEngine(options: unknown): Engine {
     codec: new Codec(checked.types ?? {}, checked.max_payload ?? MAX_PAYLOAD),
     keyring: new Keyring(store, environment, checked.keys),
     batcher: new Batcher(store, notify),
+    commitNotifier: new CommitNotifier(store),
+    endings: new Endings(),
     listeners: new Listeners(logger),
     middleware: new MiddlewareList(),
     registry: new Registry(logger),

@@ -11,16 +11,11 @@ import { allRows } from "./rows/all.ts";
 import type { Row } from "./rows/row.ts";
 
 const interruption = new AbortController();
-for (const signal of ["SIGINT", "SIGTERM"]) {
-  process.once(signal, () => interruption.abort());
-}
+for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => interruption.abort());
 
 try {
   const options = parseOptions(process.argv.slice(2));
-  const rows = allRows({
-    ...options,
-    scaled: (amount) => Math.ceil(amount * options.scale),
-  });
+  const rows = allRows({ ...options, scaled: (amount) => Math.ceil(amount * options.scale) });
   if (options.help) printHelp(rows);
   else await benchmark(select(rows, options), options);
 } catch (error) {
@@ -28,74 +23,42 @@ try {
 }
 
 function printHelp(rows: Row[]): void {
-  const list = columns(
-    rows.map((
-      { name, title, optional },
-    ) => [name, optional ? `${title} (only by name)` : title]),
-  );
+  const list = columns(rows.map(({ name, title, optional }) => [name, optional ? `${title} (only by name)` : title]));
   console.log([USAGE, "", "Rows:", ...list].join("\n"));
 }
 
 function select(rows: Row[], options: Options): Row[] {
-  for (const name of options.rows) {
-    oneOf(
-      "A row",
-      name,
-      rows.map((row) => row.name),
-    );
-  }
+  for (const name of options.rows) oneOf("A row", name, rows.map((row) => row.name));
   return rows
-    .filter((row) =>
-      options.rows.length > 0 ? options.rows.includes(row.name) : !row.optional
-    )
+    .filter((row) => options.rows.length > 0 ? options.rows.includes(row.name) : !row.optional)
     .map((row) => ({
       ...row,
-      cases: row.cases.filter((each) =>
-        !options.only_dueq || each.contender.system === "dueq"
-      ),
+      cases: row.cases.filter((each) => !options.only_dueq || each.contender.system === "dueq"),
     }));
 }
 
 async function benchmark(rows: Row[], options: Options): Promise<void> {
   installPinned();
   const cases = rows.flatMap((row) => row.cases);
-  if (
-    cases.some(({ contender, runtime }) =>
-      contender.system === "dueq" && runtime === "node"
-    )
-  ) buildForNode();
+  if (cases.some(({ contender, runtime }) => contender.system === "dueq" && runtime === "node")) buildForNode();
 
   const databases = await openDatabases(process.env.DATABASE_URL);
   try {
     const trials = new Trials(databases, interruption.signal);
     const environment = describeEnvironment(databases.version);
     console.log(environment.machine);
-    console.log(
-      Object.entries(environment.versions).map((entry) => entry.join(" ")).join(
-        ", ",
-      ),
-    );
-    console.log(
-      `Medians of ${options.runs} interleaved runs, with their range.`,
-    );
-    if (options.scale !== 1) {
-      console.log(
-        `Counts and durations are ${options.scale} times what the titles say.`,
-      );
-    }
+    console.log(Object.entries(environment.versions).map((entry) => entry.join(" ")).join(", "));
+    console.log(`Medians of ${options.runs} interleaved runs, with their range.`);
+    if (options.scale !== 1) console.log(`Counts and durations are ${options.scale} times what the titles say.`);
 
     for (const row of rows) {
       if (interruption.signal.aborted) break;
       console.log(`\n${row.name}: ${row.title}`);
-      await trials.interleave(row.cases, row.runs ?? options.runs).then(
-        (samples) => {
-          const result = summarise(row, samples);
-          console.log(describe(result));
-          if (options.save) {
-            saveRow(options.runtime, row.name, { ...result, environment });
-          }
-        },
-      ).catch(fail);
+      await trials.interleave(row.cases, row.runs ?? options.runs).then((samples) => {
+        const result = summarise(row, samples);
+        console.log(describe(result));
+        if (options.save) saveRow(options.runtime, row.name, { ...result, environment });
+      }).catch(fail);
     }
   } finally {
     await databases.close();

@@ -42,36 +42,22 @@ export function parseOptions(args: string[]): Options {
   const options: Options = {
     rows: positionals,
     runtime: oneOf("--runtime", values.runtime, RUNTIMES),
-    only_dueq: values.only !== undefined &&
-      oneOf("--only", values.only, ["dueq"]) === "dueq",
+    only_dueq: values.only !== undefined && oneOf("--only", values.only, ["dueq"]) === "dueq",
     runs: Math.ceil(positive("--runs", values.runs)),
     scale: positive("--scale", values.scale),
     minutes: positive("--minutes", values.minutes),
     save: values.save,
     help: values.help,
   };
-  if (
-    options.save &&
-    (options.runs < 3 || options.scale !== 1 || options.only_dueq)
-  ) {
-    throw new Error(
-      "--save publishes figures, so it needs at least 3 runs, and neither --scale nor --only.",
-    );
+  if (options.save && (options.runs < 3 || options.scale !== 1 || options.only_dueq)) {
+    throw new Error("--save publishes figures, so it needs at least 3 runs, and neither --scale nor --only.");
   }
   return options;
 }
 
-export function oneOf<T extends string>(
-  what: string,
-  value: string,
-  choices: readonly T[],
-): T {
+export function oneOf<T extends string>(what: string, value: string, choices: readonly T[]): T {
   const choice = choices.find((each) => each === value);
-  if (choice === undefined) {
-    throw new Error(
-      `${what} must be one of ${choices.join(", ")}; got "${value}".`,
-    );
-  }
+  if (choice === undefined) throw new Error(`${what} must be one of ${choices.join(", ")}; got "${value}".`);
   return choice;
 }
 

@@ -7,8 +7,7 @@ export function percentile(values: number[], share: number): number {
 export function median(values: number[]): number {
   const sorted = [...values].sort((a, b) => a - b);
   const middle = (sorted.length - 1) / 2;
-  return ((sorted[Math.floor(middle)] ?? NaN) +
-    (sorted[Math.ceil(middle)] ?? NaN)) / 2;
+  return ((sorted[Math.floor(middle)] ?? NaN) + (sorted[Math.ceil(middle)] ?? NaN)) / 2;
 }
 
 export function perSecond(count: number, milliseconds: number): number {
@@ -17,9 +16,5 @@ export function perSecond(count: number, milliseconds: number): number {
 
 export function thirds<T>(values: T[]): [T[], T[], T[]] {
   const size = Math.round(values.length / 3);
-  return [
-    values.slice(0, size),
-    values.slice(size, -size),
-    values.slice(-size),
-  ];
+  return [values.slice(0, size), values.slice(size, -size), values.slice(-size)];
 }

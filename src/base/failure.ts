@@ -71,9 +71,16 @@ function codesOf(error: unknown): string[] {
 function stackOf(thrown: unknown): string {
   const stacks: string[] = [];
   for (let error = thrown; textAt(error, "stack") && stacks.length < 4; error = read(error, "cause")) {
-    stacks.push(textAt(error, "stack").slice(0, MAX_ERROR));
+    stacks.push(withoutWorkerFrames(textAt(error, "stack").slice(0, MAX_ERROR)));
   }
   return stacks.join("\nCaused by: ");
+}
+
+/** The frames from the worker's call of the handler on are the same for every job, and say nothing of this one. */
+function withoutWorkerFrames(stack: string): string {
+  const call = stack.lastIndexOf(" runDueqJob (");
+  const end = call < 0 ? -1 : stack.lastIndexOf("\n    at", call);
+  return end < 0 ? stack : stack.slice(0, end);
 }
 
 function textAt(thrown: unknown, key: string): string {

@@ -17,15 +17,16 @@ export function logSink(value: unknown, field: string): LogSink | false {
 
 /** Without a sink, lines go to standard error, as JSON when DUEQ_LOG is "json". */
 export function createLogger(sink: LogSink | false | undefined): Logger {
-  const method = (level: Level): Logger[Level] => async (message, fields = {}) => {
-    try {
-      if (sink === console) ignoreWriteErrors(level === "debug" || level === "info" ? "stdout" : "stderr");
-      if (sink === undefined) print(level, message, fields);
-      else if (sink) await sink[level](...argumentsFor(sink, message, fields));
-    } catch {
-      // A broken logger must not stop the queue, and there is nowhere left to report it.
-    }
-  };
+  const method = (level: Level): Logger[Level] =>
+    sink === false ? () => {} : async (message, fields = {}) => {
+      try {
+        if (sink === console) ignoreWriteErrors(level === "debug" || level === "info" ? "stdout" : "stderr");
+        if (sink === undefined) print(level, message, fields);
+        else await sink[level](...argumentsFor(sink, message, fields));
+      } catch {
+        // A broken logger must not stop the queue, and there is nowhere left to report it.
+      }
+    };
   return { debug: method("debug"), info: method("info"), warn: method("warn"), error: method("error") };
 }
 

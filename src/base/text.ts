@@ -2,6 +2,7 @@ import { Buffer } from "node:buffer";
 import { isBuiltIn } from "./realms.ts";
 
 const UNSTORABLE = /[\0\p{Surrogate}]/u;
+const ALL_UNSTORABLE = new RegExp(UNSTORABLE, "gu");
 const UNPRINTABLE = /[\p{Cc}\p{Surrogate}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
 
 /** PostgreSQL stores neither NUL nor half of a surrogate pair. */
@@ -20,21 +21,30 @@ export function byteLength(text: string): number {
 
 /** Storable text that takes at most `bytes` as a JSON string. */
 export function clip(text: string, bytes: number): string {
-  const clean = (part: string): string => part.replace(new RegExp(UNSTORABLE, "gu"), "\ufffd");
+  const clean = (part: string): string => part.replace(ALL_UNSTORABLE, "\ufffd");
   let clipped = clean(text.slice(0, bytes));
+  // A character takes at most six bytes, as an escape.
+  if (6 * clipped.length + 2 <= bytes) return clipped;
   while (byteLength(JSON.stringify(clipped)) > bytes) clipped = clean(clipped.slice(0, clipped.length * 0.9)) + "…";
   return clipped;
 }
 
 export function toBase64(bytes: Uint8Array): string {
-  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength).toString("base64");
+  const buffer = Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+  return buffer.toString("base64");
 }
 
 /** Undefined unless the text is exactly the base64 of some bytes. */
 export function fromBase64(text: unknown): Uint8Array<ArrayBuffer> | undefined {
+  const bytes = bufferFromBase64(text);
+  return bytes && new Uint8Array(bytes);
+}
+
+/** The same without a copy, for bytes that are used at once: their memory may be shared with other buffers. */
+export function bufferFromBase64(text: unknown): Uint8Array<ArrayBuffer> | undefined {
   if (typeof text !== "string") return undefined;
-  const bytes = new Uint8Array(Buffer.from(text, "base64"));
-  return toBase64(bytes) === text ? bytes : undefined;
+  const bytes = Buffer.from(text, "base64");
+  return bytes.toString("base64") === text ? bytes : undefined;
 }
 
 /** A short rendering of an option's value for an error message. Never give it a payload or a secret. */

@@ -18,6 +18,12 @@ export interface Executor {
   value(text: string, params: (string | null)[]): Promise<string | null>;
 }
 
+/** The Executor of one of dueq's own transactions. */
+export interface TransactionExecutor extends Executor {
+  /** Runs the transaction's last statement, and commits in the same round trip unless that fails. */
+  valueAndCommit?(text: string, params: (string | null)[]): Promise<string | null>;
+}
+
 export interface Listener {
   /** `sender` is the process id of the backend that sent it, where the driver tells. */
   notified(payload: string, sender?: number): void;
@@ -42,6 +48,8 @@ export interface SessionLock {
 export interface Database extends Executor {
   /** `timeout` may shorten the wait for a server's answer. */
   value(text: string, params: (string | null)[], timeout?: number): Promise<string | null>;
+  /** The value of each row of a statement that only reads. Without it, the server has to join them into one. */
+  values?(text: string, params: string[]): Promise<string[]>;
   /**
    * `query` takes several statements when it has no parameters. A job's transaction passes `awaited`, which resolves if a
    * handler waits for that job. That handler may hold the connection that is next, so dueq's own pool then opens another.
@@ -49,6 +57,8 @@ export interface Database extends Executor {
   transaction<T>(body: (tx: Tx & Executor) => Promise<T>, awaited?: Promise<void>): Promise<T>;
   /** Other statements have to wait while a transaction is open, although other processes go on. */
   readonly hasOneConnection?: boolean;
+  /** It has lasting connections of its own to a server, which no caller's transaction can take up. */
+  readonly hasOwnPool?: boolean;
   /** Runs a command that cannot be in a transaction, such as VACUUM, with no time limit. */
   command(text: string): Promise<void>;
   listen(channel: string, listener: Listener): Promise<Unlisten>;

@@ -3,7 +3,7 @@ import { connect } from "node:net";
 import postgres from "postgres";
 import { nextTurn, within } from "../platform/timers.ts";
 import { DueqError, messageOf } from "../base/errors.ts";
-import { type Executor, STATEMENT_TIMEOUT, type Tx } from "./database.ts";
+import { type Executor, STATEMENT_TIMEOUT, type TransactionExecutor, type Tx } from "./database.ts";
 import { sqlState, timedOut, translate } from "./errors.ts";
 import { invalid } from "./parameters.ts";
 import { sslOption } from "./tls.ts";
@@ -81,7 +81,6 @@ export function hasLoggedIn(sql: Sql): boolean {
   return Object.keys(sql.parameters).length > 0;
 }
 
-/** Typed parameters spare the round trip that would ask the server for their types. */
 export async function valueOn(
   sql: Pick<Sql, "typed" | "unsafe">,
   server: string,
@@ -90,16 +89,24 @@ export async function valueOn(
   timeoutMs: number = STATEMENT_TIMEOUT,
   prepare = false,
 ): Promise<string | null> {
-  const typed = params.map((param) => sql.typed(param, TEXT));
-  const query = sql.unsafe(text, typed as never[], { prepare }).values();
+  const query = valueQuery(sql, text, params, prepare);
   try {
-    return (await answerOf(query.transform?.(false) ?? query, server, timeoutMs))[0]?.[0] ?? null;
+    return (await answerOf(query, server, timeoutMs))[0]?.[0] ?? null;
   } catch (error) {
     throw translate(error, server);
   }
 }
 
-/** The same, in a transaction of its own at READ COMMITTED. It takes no more round trips, except before postgres.js 4. */
+/** The values of all rows. */
+export async function valuesOn(sql: Sql, server: string, text: string, params: string[]): Promise<string[]> {
+  try {
+    return (await answerOf(valueQuery(sql, text, params, false), server, STATEMENT_TIMEOUT)).map(([value]) => value!);
+  } catch (error) {
+    throw translate(error, server);
+  }
+}
+
+/** `valueOn` in a transaction of its own at READ COMMITTED. It takes no more round trips, except before postgres.js 4. */
 export async function readCommittedValueOn(
   sql: Sql,
   server: string,
@@ -112,15 +119,35 @@ export async function readCommittedValueOn(
   if (!sql.batch) {
     return await transactionOn(sql, server, (tx) => tx.query(setLevel).then(() => tx.value(text, params)));
   }
-  const query = sql.unsafe(text, params.map((param) => sql.typed(param, TEXT)) as never[]).values();
+  return await valueInBatch(sql, server, [sql.unsafe(setLevel), valueQuery(sql, text, params, false)], 1, timeoutMs);
+}
+
+/** Sends queries in one round trip, and gives the value of the one at `index`. After a failure the rest are skipped. */
+async function valueInBatch(
+  sql: Pick<Sql, "batch">,
+  server: string,
+  queries: unknown[],
+  index: number,
+  timeoutMs: number,
+): Promise<string | null> {
   // The driver's types leave out that a batch takes a query of values, and can be cancelled.
-  const batch = sql.batch([sql.unsafe(setLevel), query.transform(false) as never]) as unknown as Query<string[][][]>;
+  const batch = sql.batch(queries as never) as unknown as Query<string[][][]>;
   try {
-    const rows = (await answerOf(batch, server, timeoutMs))[1]!;
-    return rows[0]?.[0] ?? null;
+    return (await answerOf(batch, server, timeoutMs))[index]![0]?.[0] ?? null;
   } catch (error) {
     throw translate(error, server);
   }
+}
+
+/** Typed parameters spare the round trip that would ask the server for their types. */
+function valueQuery(
+  sql: Pick<Sql, "typed" | "unsafe">,
+  text: string,
+  params: (string | null)[],
+  prepare: boolean,
+): Query<string[][]> {
+  const query = sql.unsafe(text, params.map((param) => sql.typed(param, TEXT)) as never[], { prepare }).values();
+  return query.transform?.(false) ?? query;
 }
 
 function answerOf<T>(query: Query<T>, server: string, timeoutMs: number): Promise<T> {
@@ -139,7 +166,11 @@ function cancel(query: Query<unknown>): void {
  * The body's own errors, and those of its queries, reach the caller unchanged. The driver's `begin` is not used: it
  * waits for ever on a hung connection, and fails a body that has rolled back to a savepoint.
  */
-export async function transactionOn<T>(sql: Sql, server: string, body: (tx: Tx & Executor) => Promise<T>): Promise<T> {
+export async function transactionOn<T>(
+  sql: Sql,
+  server: string,
+  body: (tx: Tx & TransactionExecutor) => Promise<T>,
+): Promise<T> {
   const refuse = (error: unknown): Promise<never> => Promise.reject(translate(error, server));
   const connection = await sql.reserve().catch(refuse);
   const control = (text: string, timeoutMs: number): Promise<{ command: string }> =>
@@ -158,15 +189,25 @@ export async function transactionOn<T>(sql: Sql, server: string, body: (tx: Tx &
   };
   const value: Executor["value"] = (text, params) =>
     valueOn(connection, server, text, params, IN_TRANSACTION_TIMEOUT_MS).catch(note);
+  let isCommitted = false;
+  const valueAndCommit: Executor["value"] = async (text, params) => {
+    const queries = [valueQuery(connection, text, params, false), connection.unsafe("commit")];
+    const answer = await valueInBatch(connection, server, queries, 0, IN_TRANSACTION_TIMEOUT_MS).catch(note);
+    isCommitted = true;
+    return answer;
+  };
   try {
     await control("begin", STATEMENT_TIMEOUT);
-    const result = await body({ query, value }).catch(async (thrown) => {
-      // A query that the body left running would keep its locks, and the rollback waiting.
-      underWay.forEach(cancel);
-      await control("rollback", STATEMENT_TIMEOUT).catch(() => {});
-      throw thrown;
-    });
-    if ((await control("commit", IN_TRANSACTION_TIMEOUT_MS)).command === "COMMIT") return result;
+    // Before postgres.js 4 there are no batches.
+    const result = await body({ query, value, ..."batch" in connection && { valueAndCommit } }).catch(
+      async (thrown) => {
+        // A query that the body left running would keep its locks, and the rollback waiting.
+        underWay.forEach(cancel);
+        await control("rollback", STATEMENT_TIMEOUT).catch(() => {});
+        throw thrown;
+      },
+    );
+    if (isCommitted || (await control("commit", IN_TRANSACTION_TIMEOUT_MS)).command === "COMMIT") return result;
     throw failure;
   } finally {
     connection.release();

@@ -2,7 +2,7 @@ import { Semaphore } from "../base/semaphore.ts";
 import { delay } from "../platform/timers.ts";
 import type { Database, Executor, Listener, SessionLock, Tx, Unlisten } from "./database.ts";
 import { Connections } from "./connections.ts";
-import { transactionOn } from "./driver.ts";
+import { transactionOn, valuesOn } from "./driver.ts";
 import { isReadOnly } from "./errors.ts";
 import { Listening } from "./listening.ts";
 import type { Target } from "./url.ts";
@@ -16,12 +16,15 @@ export interface PoolSize {
 }
 
 const DEFAULT_SIZE: PoolSize = { statements: 10, transactions: 20, spare: 0 };
+/** Long enough to tell the server that a connection ends. Its backend takes longer to exit, which nobody need wait for. */
+const GOODBYE_MS = 1;
 const MAX_AWAITED_TRANSACTIONS = 40;
 /** The job that has a spare connection may itself await this one, so the wait for it must end. */
 const SPARE_WAIT_MS = 5000;
 
 /** dueq's own connections to a server. */
 export class PoolDatabase implements Database {
+  readonly hasOwnPool = true;
   readonly #statements: Connections;
   /** Transactions hold a connection each, so they have their own pool and can never starve a lease renewal. */
   readonly #transactions: Connections;
@@ -60,6 +63,10 @@ export class PoolDatabase implements Database {
     }
   }
 
+  values(text: string, params: string[]): Promise<string[]> {
+    return this.#statements.use(({ sql }) => valuesOn(sql, this.#place, text, params), this.#sessions === 0);
+  }
+
   transaction<T>(body: (tx: Tx & Executor) => Promise<T>, awaited?: Promise<void>): Promise<T> {
     const runOn = (pool: Connections): Promise<T> => pool.use(({ sql }) => transactionOn(sql, this.#place, body), true);
     if (!awaited) return runOn(this.#transactions);
@@ -85,7 +92,7 @@ export class PoolDatabase implements Database {
       return await body();
     } finally {
       this.#sessions--;
-      if (this.#sessions === 0) await this.#retire(50);
+      if (this.#sessions === 0) await this.#retire(GOODBYE_MS);
     }
   }
 

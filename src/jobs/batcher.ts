@@ -23,8 +23,13 @@ interface Call {
   reject(error: unknown): void;
 }
 
+/** A worker of this process. It gives the id of a job that it stores itself in order to start it, or undefined to decline. */
+export type LocalWorker = (job: NewJob) => Promise<number> | undefined;
+
 /** Lets jobs enqueued at about the same time share one INSERT and one commit. */
 export class Batcher {
+  /** Each is offered a job that is enqueued by itself. */
+  readonly localWorkers: Set<LocalWorker> = new Set();
   readonly #store: Store;
   readonly #notify: boolean;
   readonly #inFlight = new Set<Promise<unknown>>();
@@ -94,10 +99,22 @@ export class Batcher {
     }
   };
 
+  #offer(job: NewJob): Promise<number> | undefined {
+    // An enqueue that is under way would be overtaken.
+    if (this.#sharedStatements > 1) return undefined;
+    for (const worker of this.localWorkers) {
+      const stored = worker(job);
+      if (stored) return stored;
+    }
+  }
+
   /** Never rejects: it settles each call. */
   async #insert(calls: Call[]): Promise<void> {
     try {
-      const ids = await insertJobs(this.#store, calls.map((call) => call.job), this.#notify);
+      const offered = calls.length === 1 && this.#offer(calls[0]!.job);
+      const ids = offered
+        ? [await offered]
+        : await insertJobs(this.#store, calls.map((call) => call.job), this.#notify);
       calls.forEach((call, index) => call.resolve(ids[index]!));
     } catch (error) {
       if (calls.length === 1 || !mayBlameOneJob(error, calls[0]!.job)) {

@@ -1,4 +1,5 @@
 import type { Environment } from "../platform/environment.ts";
+import type { CommitNotifier } from "../store/commit-notifier.ts";
 import type { Signals } from "../store/signals.ts";
 import type { Store } from "../store/store.ts";
 import type { Logger } from "../base/logger.ts";
@@ -7,6 +8,7 @@ import type { Codec } from "../codec/codec.ts";
 import type { Keyring } from "../sealing/keyring.ts";
 import type { Seal } from "../sealing/crypto.ts";
 import type { Limits, QueueLimits } from "../store/wire.ts";
+import type { Endings } from "./endings.ts";
 import type { Hooks } from "./hooks.ts";
 import type { InputRules } from "./input-rules.ts";
 import type { Listeners } from "./listeners.ts";
@@ -20,6 +22,8 @@ export interface Core {
   readonly codec: Codec;
   readonly keyring: Keyring;
   readonly batcher: Batcher;
+  readonly commitNotifier: CommitNotifier;
+  readonly endings: Endings;
   readonly listeners: Listeners;
   readonly middleware: Hooks;
   /** What this process knows of tasks and queues. */

@@ -35,6 +35,7 @@ export class JobEncoder {
   readonly #contradiction: DueqError | undefined;
   /** Jobs with the same `meta` get the same envelope, and so can share a group. */
   #sealedMeta: { json: string; sealed: Promise<string> | string } | undefined;
+  #lastSealed: { meta: MetaJson; envelope: Envelope; header: string } | undefined;
   /** The job keys that the call gives or the target derives. */
   readonly #keyNames: JobKeyName[];
   readonly #plain: NewJob["plain"];
@@ -75,7 +76,8 @@ export class JobEncoder {
       if (!(meta instanceof Promise) && !this.#target.seal) {
         return this.#assemble(this.#headerWith(meta), payload, this.#jobKeys(output));
       }
-      return this.#encodeAsync(payload, output, meta).catch((error) => this.#refuse(error, position));
+      const job = this.#sealedLikeLast(payload, meta) ?? this.#encodeAsync(payload, output, meta);
+      return job instanceof Promise ? job.catch((error) => this.#refuse(error, position)) : job;
     } catch (error) {
       return this.#refuse(error, position);
     }
@@ -90,6 +92,15 @@ export class JobEncoder {
     return callEnqueueHooks(hooks, job)?.then(() => metaJson(job.meta)) ?? metaJson(job.meta);
   }
 
+  /** Without keys to hide, a job needs nothing but the envelope and the header of the last, if its `meta` is the same. */
+  #sealedLikeLast(payload: string, meta: MetaJson | Promise<MetaJson>): NewJob | Promise<NewJob> | undefined {
+    const last = this.#lastSealed;
+    if (!last || last.meta !== meta || this.#keyNames.length > 0) return undefined;
+    const sealed = last.envelope.seal(payload, "payload");
+    if (typeof sealed === "string") return this.#assemble(last.header, sealed, undefined);
+    return sealed.then((text) => this.#assemble(last.header, text, undefined));
+  }
+
   async #encodeAsync(payload: string, output: unknown, pendingMeta: MetaJson | Promise<MetaJson>): Promise<NewJob> {
     const meta = await pendingMeta;
     const jobKeys = this.#jobKeys(await output);
@@ -101,8 +112,9 @@ export class JobEncoder {
       jobKeys![keyName] = await keyring.hide(jobKeys![keyName]!, keyName, this.#settings.tx);
     }
     const envelope = new Envelope(seal, sealKey, { queue, task, id: 0 });
-    const header = this.#headerWith(meta && await this.#sealMeta(envelope, meta));
-    return this.#assemble(`${header},"key_id":"${sealKey.id}"`, await envelope.seal(payload, "payload"), jobKeys);
+    const header = `${this.#headerWith(meta && await this.#sealMeta(envelope, meta))},"key_id":"${sealKey.id}"`;
+    this.#lastSealed = { meta, envelope, header };
+    return this.#assemble(header, await envelope.seal(payload, "payload"), jobKeys);
   }
 
   #sealMeta(envelope: Envelope, json: string): Promise<string> | string {
@@ -116,13 +128,14 @@ export class JobEncoder {
 
   #jobKeys(output: unknown): JobKeys | undefined {
     if (this.#keyNames.length === 0) return undefined;
-    return Object.fromEntries(
-      this.#keyNames.map((keyName) => [keyName, this.#settings[keyName] ?? deriveKey(this.#target, keyName, output)]),
-    );
+    const jobKeys: JobKeys = {};
+    for (const name of this.#keyNames) jobKeys[name] = this.#settings[name] ?? deriveKey(this.#target, name, output);
+    return jobKeys;
   }
 
   #assemble(header: string, payload: string, jobKeys: JobKeys | undefined): NewJob {
     return {
+      queue: this.#target.queue,
       header,
       payload,
       plain: header === this.#header ? this.#plain : undefined,

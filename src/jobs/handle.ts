@@ -1,4 +1,3 @@
-import { delay } from "../platform/timers.ts";
 import { deleteJob } from "../store/queries/edits.ts";
 import { changeJob, findJob } from "../store/queries/jobs.ts";
 import { isJobId, type JobRow } from "../store/rows.ts";
@@ -154,7 +153,7 @@ export class JobHandle<R> implements Job<R> {
       const left = deadline - performance.now();
       if (left <= 0) throw new DueqError("timeout", `Job ${this.id} is still ${row.state} after ${timeout} ms.`);
       wait?.saw(row);
-      await delay(Math.min(pause, left), abort);
+      await this.#core.endings.wait(Number(this.id), Math.min(pause, left), abort);
     }
   }
 

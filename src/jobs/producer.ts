@@ -1,6 +1,6 @@
 import { transaction } from "../db/transactions.ts";
 import { inSpan, isTracing } from "../platform/tracing.ts";
-import { hasUniqueKeys, insertJobs, type NewJob } from "../store/queries/enqueue.ts";
+import { hasUniqueKeys, insertJobs, insertJobsInStream, type NewJob } from "../store/queries/enqueue.ts";
 import { DueqError } from "../base/errors.ts";
 import { checkOptions, type Rules } from "../base/rules.ts";
 import { chunks } from "./batcher.ts";
@@ -104,15 +104,18 @@ export class Producer {
  * commit, and what it throws rolls the jobs back.
  */
 export async function insertNewJobs(
-  { store, signals }: Core,
+  core: Core,
   newJobs: NewJob[],
   tx?: object,
   verify?: (ids: number[], tx: object) => Promise<void>,
 ): Promise<number[]> {
+  const { store, signals } = core;
   const pieces = [...chunks(newJobs, (job) => job)];
   const insert = async (within?: object): Promise<number[]> => {
     const ids: number[][] = [];
-    for (const piece of pieces) ids.push(await insertJobs(store, piece, signals.notify, within));
+    for (const piece of pieces) {
+      ids.push(await (tx ? insertInCallers(core, piece, tx) : insertJobs(store, piece, signals.notify, within)));
+    }
     await verify?.(ids.flat(), within!);
     return ids.flat();
   };
@@ -127,6 +130,18 @@ export async function insertNewJobs(
       return await insert(own);
     })
   );
+}
+
+/** In a transaction of the caller's, whose commit may have to take turns with those of other producers. */
+async function insertInCallers(
+  { store, signals, commitNotifier }: Core,
+  jobs: NewJob[],
+  tx: object,
+): Promise<number[]> {
+  if (!signals.notify || !commitNotifier.isStreaming(tx)) return await insertJobs(store, jobs, signals.notify, tx);
+  const [unannounced, ids] = await insertJobsInStream(store, jobs, tx);
+  if (unannounced) commitNotifier.watch(unannounced, jobs.map(({ queue }) => queue));
+  return ids;
 }
 
 /** The handle for an id that `insertNewJobs` or the batcher gave. */

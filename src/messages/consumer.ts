@@ -1,5 +1,6 @@
 import type { Core } from "../jobs/core.ts";
 import type { Target } from "../jobs/encoder.ts";
+import { requestScoped } from "../platform/runtime.ts";
 import { claimMessages, hasUnfinished } from "../store/queries/messages.ts";
 import type { Signal } from "../store/signals.ts";
 import { Alarm } from "../base/alarm.ts";
@@ -8,6 +9,7 @@ import { type Checked, checkOptions, flag, object, signal, text } from "../base/
 import { duration } from "../base/time.ts";
 import { announce, Delivery, lease } from "./delivery.ts";
 import type { Message } from "./message.ts";
+import { type Settlements, sharedSettlements } from "./settlements.ts";
 
 const GET_RULES = { wait: duration, lease, topic: text, tx: object, signal };
 type GetSettings = Checked<typeof GET_RULES>;
@@ -22,6 +24,7 @@ export class Consumer<T> {
   readonly #target: Target;
   /** The sealing keys whose absence has been logged. */
   readonly #missingKeys = new Set<string>();
+  #settlements: Settlements | undefined;
 
   constructor(core: Core, target: Target) {
     this.#core = core;
@@ -85,7 +88,11 @@ export class Consumer<T> {
     if (this.#target.seal) {
       await core.keyring.newest().catch((error) => Promise.reject(prefixError(this.#target.label, error)));
     }
-    const request = { queue: this.#target.queue, count, topic, lease, keys: await core.keyring.ids() };
+    const whole = tx !== undefined || core.listeners.wants("started", "completed");
+    const request = { queue: this.#target.queue, count, topic, lease, keys: await core.keyring.ids(), whole };
+    // In workerd, one request may not wait for another's statement.
+    if (requestScoped || !this.#settlements) this.#settlements = sharedSettlements(core.store);
+    const settlements = this.#settlements;
     while (true) {
       const { messages: rows, stalled, next, missing_key, transaction } = await claimMessages(core.store, request, tx);
       for (const row of stalled) {
@@ -98,9 +105,10 @@ export class Consumer<T> {
           `${this.#target.label}: messages sealed by the key ${missing_key} wait for a process that has it.`,
         );
       }
+      const origin = { within: tx && { tx, id: transaction! }, settlements, whole };
       const messages: Message<T>[] = [];
       for (const row of rows) {
-        const message = await Delivery.open<T>(core, this.#target, row, tx && { tx, id: transaction! });
+        const message = await Delivery.open<T>(core, this.#target, row, origin);
         if (message) messages.push(message);
       }
       if (messages.length > 0 || rows.length === 0) return { messages, next };

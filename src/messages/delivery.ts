@@ -5,7 +5,7 @@ import type { Target } from "../jobs/encoder.ts";
 import { jobInfo } from "../jobs/info.ts";
 import type { JobEvent } from "../jobs/listeners.ts";
 import { type ClaimedRow, writeClaimed } from "../store/queries/attempts.ts";
-import { type Answer, applyOperations, operation } from "../store/queries/worker.ts";
+import { type Answer, operation } from "../store/queries/worker.ts";
 import { findDelivered, isInTransaction, type MessageRow } from "../store/queries/messages.ts";
 import type { JobRow } from "../store/rows.ts";
 import { hasCode, isBadInput, messageOf, prefixError } from "../base/errors.ts";
@@ -16,6 +16,7 @@ import { dateOf } from "../base/stored-time.ts";
 import { byteLength } from "../base/text.ts";
 import { type Duration, durationOfAtLeast, type Moment, moment } from "../base/time.ts";
 import type { Message } from "./message.ts";
+import { settle, type Settlement, type Settlements } from "./settlements.ts";
 
 export const lease: (value: unknown, field: string) => number = durationOfAtLeast("1ms");
 
@@ -23,6 +24,14 @@ export const lease: (value: unknown, field: string) => number = durationOfAtLeas
 interface CallerTransaction {
   tx: object;
   id: string;
+}
+
+/** Where a delivery's changes go: into the transaction that got it, or else into shared statements. */
+export interface DeliveryOrigin {
+  within?: CallerTransaction;
+  settlements?: Settlements;
+  /** Its row has every column, as listeners need. */
+  whole: boolean;
 }
 
 /** A job's id and its claim's token, as the SQL function `consume` writes them. */
@@ -43,11 +52,11 @@ export class Delivery<T> implements Message<T> {
   readonly #core: Core;
   readonly #target: Target;
   readonly #claimedRow: ClaimedRow;
-  readonly #within: CallerTransaction | undefined;
+  readonly #origin: DeliveryOrigin;
   readonly #row: MessageRow;
   #envelope: Envelope = Envelope.NONE;
 
-  private constructor(core: Core, target: Target, row: MessageRow, within: CallerTransaction | undefined) {
+  private constructor(core: Core, target: Target, row: MessageRow, origin: DeliveryOrigin) {
     this.id = row.id;
     this.receipt = `${row.id}:${row.token}`;
     this.topic = row.topic;
@@ -58,7 +67,7 @@ export class Delivery<T> implements Message<T> {
     this.#core = core;
     this.#target = target;
     this.#claimedRow = { queue: row.queue, id: row.id, token: row.token };
-    this.#within = within;
+    this.#origin = origin;
     this.#row = row;
   }
 
@@ -67,13 +76,13 @@ export class Delivery<T> implements Message<T> {
     core: Core,
     target: Target,
     row: MessageRow,
-    within?: CallerTransaction,
+    origin: DeliveryOrigin,
   ): Promise<Delivery<T> | undefined> {
-    const message = new Delivery<T>(core, target, row, within);
+    const message = new Delivery<T>(core, target, row, origin);
     try {
       message.#envelope = await Envelope.of(core.keyring, row, target.seal);
       const json = await message.#envelope.open(row.payload, "payload");
-      message.meta = await message.#envelope.openMeta(row.meta);
+      if (row.meta) message.meta = await message.#envelope.openMeta(row.meta);
       message.data = await validate(target.input, core.codec.decode(json)) as T;
       message.size = byteLength(JSON.stringify(json) ?? "");
     } catch (error) {
@@ -81,7 +90,7 @@ export class Delivery<T> implements Message<T> {
       await message.#reject(error);
       return undefined;
     }
-    await announce(core, "started", row);
+    if (origin.whole) await announce(core, "started", row);
     return message;
   }
 
@@ -100,7 +109,7 @@ export class Delivery<T> implements Message<T> {
         refuse("receipt", "the receipt of a message", receipt);
       const row = await findDelivered(core.store, target.queue, id!, token!);
       if (!row) return undefined;
-      const delivery = new Delivery(core, target, row, undefined);
+      const delivery = new Delivery(core, target, row, { whole: true });
       if (writesContent) delivery.#envelope = await Envelope.of(core.keyring, row);
       return delivery;
     } catch (error) {
@@ -110,15 +119,15 @@ export class Delivery<T> implements Message<T> {
 
   async ack(result?: unknown): Promise<boolean> {
     const json = result === undefined
-      ? ""
+      ? undefined
       : await this.#envelope.seal(this.#core.codec.encode(result, "result"), "result");
-    const results = json ? { results: `{"${this.id}":${json}}` } : undefined;
-    const held = await this.#held(
-      operation({ kind: "complete", ...this.#claimedRow, ids: `{${this.id}}`, keep: undefined }, results),
-    );
-    if (held && this.#core.listeners.wants("completed")) {
+    const isAnnounced = this.#core.listeners.wants("completed");
+    // The listener came after the claim, and the completion may delete the row.
+    const row = isAnnounced && !this.#origin.whole ? await this.#wholeRow() : this.#row;
+    const held = await this.#held({ ...this.#claimedRow, result: json });
+    if (held && isAnnounced && row) {
       const ending = { finished_at: new Date().toISOString(), result: json ? JSON.parse(json) : undefined };
-      await announce(this.#core, "completed", { ...this.#row, ...ending, state: "completed" });
+      await announce(this.#core, "completed", { ...row, ...ending, state: "completed" });
     }
     return held;
   }
@@ -164,7 +173,7 @@ export class Delivery<T> implements Message<T> {
       await this.#fail(error, final ? { final: true } : {});
     } catch (cause) {
       // The other messages of the claim are still delivered, unless this has aborted their transaction.
-      if (this.#within) throw cause;
+      if (this.#origin.within) throw cause;
       return logger.error(`${subject} could not be opened, and is left to its lease. ${messageOf(cause)}`, {
         id: this.id,
       });
@@ -186,18 +195,28 @@ export class Delivery<T> implements Message<T> {
     return row !== null;
   }
 
-  async #held(change: string): Promise<boolean> {
+  async #held(change: Settlement): Promise<boolean> {
     return (await this.#settle(change) as number[]).length === 0;
   }
 
-  async #settle(change: string): Promise<Answer> {
-    return (await this.#write((tx) => applyOperations(this.#core.store, [change], tx)))[0] ?? null;
+  #settle(change: Settlement): Promise<Answer> {
+    const { store, batcher } = this.#core;
+    const { settlements } = this.#origin;
+    return this.#write(async (tx) => {
+      if (tx || !settlements) return (await settle(store, [change], tx))[0] ?? null;
+      return await batcher.track(settlements.add(change));
+    });
+  }
+
+  #wholeRow(): Promise<MessageRow | null> {
+    const { queue, token } = this.#claimedRow;
+    return findDelivered(this.#core.store, queue, this.id, `${token}`);
   }
 
   /** Writes in the transaction that got the message while that is open, and directly once it has committed. */
   async #write<R>(action: (tx: object | undefined) => Promise<R>): Promise<R> {
-    if (!this.#within) return await action(undefined);
-    const { tx, id } = this.#within;
+    if (!this.#origin.within) return await action(undefined);
+    const { tx, id } = this.#origin.within;
     // Another library does not tell whether its transaction is over, but the server does.
     return await action(isOpen(tx) ?? await isInTransaction(this.#core.store, tx, id) ? tx : undefined);
   }

@@ -91,6 +91,8 @@ export class Attempt implements RunningJob {
   payload: unknown;
   /** The whole row, where the claim or the start loaded it. */
   row: JobRow | null;
+  /** Its large payload, if that was asked for before its start. */
+  preloading: Promise<Partial<JobRow> | null> | undefined;
   envelope: Envelope = Envelope.NONE;
   /** Set when the job is opened. */
   meta: Meta = NO_META;

@@ -1,5 +1,7 @@
 import { wasRefused } from "../db/errors.ts";
+import type { NewJob } from "../store/queries/enqueue.ts";
 import {
+  addClaimed,
   applyOperations,
   type ClaimResponse,
   type ClaimTerms,
@@ -8,7 +10,8 @@ import {
 } from "../store/queries/worker.ts";
 import { REVISION } from "../store/schema/version.ts";
 import { JOBS_PER_CLAIM } from "../store/sql/batch-tasks.ts";
-import type { QueueStatus } from "../store/wire.ts";
+import { MAX_INLINE_BYTES } from "../store/sql/header.ts";
+import { hasCodecTags, type QueueStatus } from "../store/wire.ts";
 import { Attempt, type Claim, RELEASE } from "./attempt.ts";
 import { formBatches } from "./batch.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
@@ -21,6 +24,9 @@ import type { Slots } from "./slots.ts";
 
 /** The most jobs for a claim that counts limits. Other claims of its queue wait for its lock, so it is kept short. */
 const MAX_LIMITED_BATCH = 400;
+const MIN_SECOND_LIMITED_BATCH = 100;
+/** How long outcomes wait for a fuller request, while every slot has a job in line. Set by the benchmark's mixed row. */
+const MAX_OUTCOME_DELAY_MS = 20;
 /** The most awaited jobs that one claim for a lent slot considers. */
 const MAX_AWAITED_IDS = 200;
 
@@ -36,8 +42,11 @@ interface ClaimRequest {
 
 /** Sends the statement that records buffered outcomes and claims further jobs, both in one round trip. */
 export class Claimer {
+  /** When `tick` next has something to do. */
+  wakeAt = Infinity;
   /** After a failure, nothing is sent before this time. */
-  retryAt = 0;
+  #retryAt = 0;
+  #sentAt = 0;
   readonly #loop: LoopContext;
   readonly #slots: Slots;
   readonly #outcomes: OutcomeBuffer;
@@ -77,17 +86,38 @@ export class Claimer {
       deadlines.hasTimeFor(now, prefetch.typicalRunMs);
   }
 
+  /** Whether a job that is ready now would start here at once. */
+  canClaim(now: number): boolean {
+    const slots = this.#slots;
+    return now >= this.#retryAt && !slots.isolating && slots.busy + slots.waiting < this.#loop.settings.concurrency;
+  }
+
+  /** A `LocalWorker`: stores a job as claimed if this loop is idle, and no limit applies to it. */
+  storeClaimed(job: NewJob): Promise<number> | undefined {
+    const now = performance.now();
+    const queue = job.plain && this.#tracker.find(job.queue);
+    if (!queue?.isUnlimited(job.plain!.task) || job.payload.length > MAX_INLINE_BYTES) return undefined;
+    if (this.#tracker.mayHaveJobs || queue.hasJobsLeft || queue.cursor.isPiledUp) return undefined;
+    if (!this.isAccepting(now) || !this.canClaim(now) || this.#freeSlots() < 1) return undefined;
+    if (this.#failures.oldestFailure || this.#slots.wantsOneAtATime) return undefined;
+    const terms = this.#terms(1);
+    return terms.detail ? undefined : this.#sendJob(job, queue, { queues: [], wanted: 1, terms, sentAt: now });
+  }
+
   /** Sends as many requests as are useful. With `reportOnly`, a loop that takes no more jobs still asks what is left. */
   tick(now: number, reportOnly: boolean): void {
-    while (this.#inFlight.size < MAX_REQUESTS_IN_FLIGHT && now >= this.retryAt) {
+    this.wakeAt = now < this.#retryAt ? this.#retryAt : Infinity;
+    while (this.#inFlight.size < MAX_REQUESTS_IN_FLIGHT && now >= this.#retryAt) {
       if (this.#claimForLentSlot(now)) continue;
       const wanted = this.#wanted(now);
+      if (this.#isTooSoon(wanted, now)) return;
       const asksQueues = wanted > 0 || (reportOnly && !this.busy && this.#tracker.mayHaveJobs);
       if (!asksQueues && (!this.#outcomes.hasUnsent || this.#hasLimitedBacklog())) return;
       const terms = this.#terms(this.#freeSlots());
       terms.spare_jobs = this.#spareJobs(wanted);
       const mayResume = wanted > 0 && this.#loop.settings.concurrency > 1;
       const queues = asksQueues ? this.#tracker.nextRequests(now, mayResume) : [];
+      this.#sentAt = now;
       void this.#send({ queues, wanted, terms, sentAt: now });
     }
   }
@@ -126,6 +156,17 @@ export class Claimer {
       this.#slots.waiting > this.#loop.settings.concurrency;
   }
 
+  /** A request costs the database as much as dozens of jobs. So it waits until half of those fetched ahead have started. */
+  #isTooSoon(wanted: number, now: number): boolean {
+    // Claims that count limits take turns, so a second small one would only lengthen the line.
+    if (this.busy && wanted > 0 && wanted < MIN_SECOND_LIMITED_BATCH && this.#tracker.allLimited) return true;
+    if (wanted >= Math.min(this.#slots.waiting, this.#loop.prefetch.batchLimit) || this.#slots.isolating) return false;
+    if (!this.#outcomes.hasUnsent) return true;
+    const dueAt = this.#sentAt + MAX_OUTCOME_DELAY_MS;
+    if (now < dueAt) this.wakeAt = dueAt;
+    return now < dueAt;
+  }
+
   /** How many jobs a request that is sent now should claim. */
   #wanted(now: number): number {
     const slots = this.#slots;
@@ -139,7 +180,7 @@ export class Claimer {
       settings.concurrency + prefetchCount - slots.busy - slots.waiting,
       this.#jobsLeft(),
     );
-    const batchLimit = this.#tracker.allLimited ? MAX_LIMITED_BATCH : prefetch.batchLimit;
+    const batchLimit = Math.min(prefetch.batchLimit, this.#tracker.allLimited ? MAX_LIMITED_BATCH : Infinity);
     // Asking for more batches than one claim brings would leave no room for a second claim in flight.
     const most = Math.min(batchLimit, Math.ceil(JOBS_PER_CLAIM / this.#jobsPerRun));
     return Math.max(0, Math.min(room - this.#requested(), slots.wantsOneAtATime ? 1 : most));
@@ -192,10 +233,31 @@ export class Claimer {
       for (const { queue } of queues) this.#tracker.markMayHaveJobs(queue.name);
       // Only a request that succeeds clears the failure, so make sure that there will be another.
       if (queues.length === 0) this.#tracker.markAllMayHaveJobs();
-      this.retryAt = performance.now() + this.#failures.failed("claim", error);
+      this.#retryAt = performance.now() + this.#failures.failed("claim", error);
     } finally {
       this.#inFlight.delete(request);
       if (lent) lent.loan.claiming = false;
+      this.#loop.wake();
+    }
+  }
+
+  async #sendJob(job: NewJob, queue: QueueState, request: ClaimRequest): Promise<number> {
+    const { store, signals } = this.#loop.engine;
+    this.#inFlight.add(request);
+    try {
+      const { id, now, payload } = await addClaimed(store, job, signals.notify, request.terms);
+      if (now) {
+        const claim = this.#claimOf(request, queue, {}, { now, tagged: hasCodecTags(job.payload) });
+        const attempt = new Attempt(claim, queue.tasks, [id, job.plain!.task, 1, null, payload], this.#slots);
+        this.#accept(claim, queue, [attempt], [attempt]);
+      }
+      return id;
+    } catch (error) {
+      // The job may be stored and claimed although the answer was lost.
+      if (!wasRefused(error)) this.#outcomes.releaseUnansweredClaim(queue.name, request.terms.token);
+      throw error;
+    } finally {
+      this.#inFlight.delete(request);
       this.#loop.wake();
     }
   }
@@ -209,28 +271,42 @@ export class Claimer {
     return { now: "", answers: await applyOperations(store, operations), claims: [], tagged: false };
   }
 
-  #receive(
-    { queues, wanted, terms, sentAt, lent }: ClaimRequest,
-    { claims, awaited, now, tagged }: ClaimResponse,
-  ): void {
-    const receivedAt = performance.now();
-    const slots = this.#slots;
-    const shared = {
+  #claimOf(
+    { terms, sentAt }: ClaimRequest,
+    queue: QueueState,
+    status: QueueStatus,
+    { now, tagged }: Pick<ClaimResponse, "now" | "tagged">,
+  ): Claim {
+    return {
       worker: terms.worker,
       token: terms.token,
       sentAt,
-      receivedAt,
+      receivedAt: performance.now(),
       databaseTime: Date.parse(now),
       startBy: sentAt + terms.start_window,
       tagged,
-      first: slots.started === 0,
-    };
-    const claimOn = (queue: QueueState, status: QueueStatus): Claim => ({
-      ...shared,
+      first: this.#slots.started === 0,
       queue: queue.name,
       controls: queue,
       rateLimited: status.rate_limited,
-    });
+    };
+  }
+
+  /** `runs` are the `attempts`, with each batch as its first job. */
+  #accept(claim: Claim, queue: QueueState, attempts: Attempt[], runs: Attempt[]): void {
+    if (claim.sentAt < queue.controlsChangedAt) return attempts.forEach((attempt) => attempt.end(RELEASE));
+    this.#slots.add(runs);
+    const bytes = attempts.reduce((sum, { extras }) => sum + (extras?.size ?? 0), 0);
+    this.#loop.prefetch.recordPayloads(bytes, attempts.length);
+    if (bytes > 0) this.#loop.jobStatements.preload(attempts);
+  }
+
+  #receive(sent: ClaimRequest, response: ClaimResponse): void {
+    const { queues, wanted, sentAt, lent } = sent;
+    const { claims, awaited } = response;
+    const receivedAt = performance.now();
+    const slots = this.#slots;
+    const claimOn = (queue: QueueState, status: QueueStatus): Claim => this.#claimOf(sent, queue, status, response);
     this.#loop.prefetch.recordRoundTrip(receivedAt - sentAt, claims.reduce((sum, { jobs }) => sum + jobs.length, 0));
     claims.forEach(({ status, jobs }, index) => {
       const request = queues[index]!;
@@ -241,11 +317,10 @@ export class Claimer {
       const attempts = jobs.map((job) => new Attempt(claim, queue.tasks, job, slots));
       const runs = formBatches(attempts, status.batches);
       if (runs.length > 0) this.#jobsPerRun = attempts.length / runs.length;
-      if (sentAt < queue.controlsChangedAt) attempts.forEach((attempt) => attempt.end(RELEASE));
-      else slots.add(runs);
+      this.#accept(claim, queue, attempts, runs);
     });
     if (lent && awaited) {
-      const queue = this.#tracker.all().find(({ name }) => name === awaited.queue)!;
+      const queue = this.#tracker.find(awaited.queue)!;
       queue.hasSharedLimits = awaited.status.limited ?? false;
       slots.addBorrower(lent.loan, new Attempt(claimOn(queue, awaited.status), queue.tasks, awaited.job, slots));
     } else if (lent) {

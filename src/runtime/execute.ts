@@ -5,7 +5,7 @@ import type { Tx } from "../db/database.ts";
 import { inOwnContext } from "../platform/async-context.ts";
 import { isTracing } from "../platform/tracing.ts";
 import { Envelope } from "../sealing/envelope.ts";
-import { loadClaimed } from "../store/queries/attempts.ts";
+import type { JobRow } from "../store/rows.ts";
 import { withContext } from "../tasks/context.ts";
 import { type Attempt, type Outcome, RELEASE, withError } from "./attempt.ts";
 import { JobContext } from "./job-context.ts";
@@ -21,11 +21,14 @@ const COMPLETE = { kind: "complete", result: undefined } as const;
 const MISSING_KEY_DELAY_MS = 1000;
 
 export function execute(loop: LoopContext, attempt: Attempt): Promise<void> {
-  return inOwnContext(() => isTracing() ? traced(attempt, () => run(loop, attempt)) : run(loop, attempt));
+  return inOwnContext(() => isTracing() ? traced(attempt, () => runDueqJob(loop, attempt)) : runDueqJob(loop, attempt));
 }
 
-/** Runs one job from its stored payload to its outcome. A plain job passes with one await, that of its handler. */
-async function run(loop: LoopContext, attempt: Attempt): Promise<void> {
+/**
+ * Runs one job from its stored payload to its outcome. A plain job passes with one await, that of its handler.
+ * base/failure.ts knows this function's name, and ends a stored stack before it.
+ */
+async function runDueqJob(loop: LoopContext, attempt: Attempt): Promise<void> {
   const { definition, extras, owner } = attempt;
   let inputIsValid = false;
   try {
@@ -33,7 +36,7 @@ async function run(loop: LoopContext, attempt: Attempt): Promise<void> {
     const mustOpen = extras?.heavy || extras?.key_id || definition.seal;
     const journal = mustOpen ? await open(loop, attempt) : undefined;
     if (!mustOpen && extras?.meta) attempt.meta = readMeta(extras.meta);
-    const plain = !attempt.claim.tagged && !extras;
+    const plain = !attempt.claim.tagged && !mustOpen;
     const validation = validate(definition.input, plain ? attempt.payload : loop.engine.codec.decode(attempt.payload));
     const input = validation instanceof Promise ? await validation : validation;
     inputIsValid = true;
@@ -79,13 +82,14 @@ async function open(loop: LoopContext, attempt: Attempt): Promise<StoredJournal 
   // This may have to wait out an outage, which is not part of the run.
   attempt.pauseTimeout();
   if (extras?.heavy) {
-    attempt.row = await persist(engine, attempt, () => loadClaimed(engine.store, attempt.claimedRow));
-    attempt.payload = attempt.row.payload;
+    const loaded = await persist(engine, attempt, () => loop.jobStatements.load(attempt));
+    if (extras.heavy === "row") attempt.row = loaded as JobRow;
+    attempt.payload = loaded.payload;
   }
   const job = { id, queue, task, key_id: extras?.key_id ?? null, payload: attempt.payload };
   const envelope = await Envelope.of(engine.keyring, job, seal);
   attempt.payload = await envelope.open(attempt.payload, "payload");
-  attempt.meta = await envelope.openMeta(extras?.meta);
+  if (extras?.meta) attempt.meta = await envelope.openMeta(extras.meta);
   const journal = attempt.row?.steps ? await openJournal(loop, attempt, envelope) : undefined;
   // Set last: the error for a broken seal says nothing secret, and should be readable without a key.
   attempt.envelope = envelope;

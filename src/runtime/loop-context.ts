@@ -1,9 +1,9 @@
 import type { Engine } from "./engine.ts";
+import type { JobStatements } from "./job-statements.ts";
 import type { LogWriter } from "./log-writer.ts";
 import type { RunCounter } from "./run-counter.ts";
 import type { WorkerSettings } from "./options.ts";
 import type { PrefetchEstimator } from "./prefetch-estimator.ts";
-import type { EntryWriter } from "./steps/entry-writer.ts";
 import type { ParkedRuns } from "./steps/parked-runs.ts";
 import type { Registration } from "./registration.ts";
 import type { Reporter } from "./reporter.ts";
@@ -19,7 +19,7 @@ export interface LoopContext {
   readonly reporter: Reporter;
   readonly runCounter: RunCounter;
   readonly logWriter: LogWriter;
-  readonly entryWriter: EntryWriter;
+  readonly jobStatements: JobStatements;
   readonly parkedRuns: ParkedRuns;
   /** Makes the loop tick again. */
   readonly wake: () => void;

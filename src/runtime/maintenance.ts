@@ -6,6 +6,8 @@ import { REVISION } from "../store/schema/version.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
 import type { LoopContext } from "./loop-context.ts";
 import type { QueueTracker } from "./queue-tracker.ts";
+import { ScanThrottle } from "./scan-throttle.ts";
+import type { WakeOrder } from "./wake-order.ts";
 import { workerTasksOf } from "./worker-tasks.ts";
 
 /** What the SQL function `maintain_schedules` gives at most. */
@@ -13,6 +15,9 @@ const SCHEDULE_BATCH = 100;
 /** Jobs that no worker claims are looked for at the start, and then once in this many calls. */
 const CALLS_PER_STRANDED_CHECK = 10;
 const CALLS_PER_HISTORY_PRUNE = 10;
+/** Looking for jobs whose time has come is slow past this, and then begins at the head only once in this many times its cost. */
+const SLOW_CHECK_MS = 20;
+const CHECK_SPACING_FACTOR = 100;
 
 /**
  * The poll: one statement that promotes, recovers and prunes jobs, records this worker's heartbeat, and says which queues
@@ -27,19 +32,29 @@ export class Maintenance {
   recordedAsStopped = false;
   readonly #loop: LoopContext;
   readonly #tracker: QueueTracker;
+  readonly #wakeOrder: WakeOrder;
   readonly #failures: FailureTracker;
   readonly #liveTokens: () => number[];
   readonly #warned = new Set<string>();
   /** The schedules that the database has asked for. Until it has answered, all are saved. */
   #unsaved: string[] | undefined;
+  readonly #wholeCheck = new ScanThrottle(SLOW_CHECK_MS, CHECK_SPACING_FACTOR);
+  #checkedFrom: MaintenanceResponse["checked_from"] | undefined;
   #calls = 0;
   #dueAt = 0;
   #busy = false;
 
   /** `liveTokens` gives the tokens of the claims that this loop holds or has in flight. */
-  constructor(loop: LoopContext, tracker: QueueTracker, failures: FailureTracker, liveTokens: () => number[]) {
+  constructor(
+    loop: LoopContext,
+    tracker: QueueTracker,
+    wakeOrder: WakeOrder,
+    failures: FailureTracker,
+    liveTokens: () => number[],
+  ) {
     this.#loop = loop;
     this.#tracker = tracker;
+    this.#wakeOrder = wakeOrder;
     this.#failures = failures;
     this.#liveTokens = liveTokens;
     tracker.addTasks(loop.registration.tasks);
@@ -83,7 +98,8 @@ export class Maintenance {
     const { registryVersion, problems } = registration.tasks;
     if (engine.registry.version !== registryVersion || problems.length > 0) await this.#reloadTasks();
     const wasSaving = this.#unsaved?.length !== 0;
-    const response = await this.#send();
+    const checkFrom = performance.now() < this.#wholeCheck.dueAt ? this.#checkedFrom : undefined;
+    const response = await this.#send(checkFrom);
     if (response.obsolete) {
       this.#failures.markObsolete();
       return Infinity;
@@ -91,6 +107,10 @@ export class Maintenance {
     runCounter.confirm();
     const now = performance.now();
     this.#calls++;
+    if (!checkFrom) this.#wholeCheck.measured(response.check_cost, now);
+    this.#checkedFrom = response.checked_from;
+    this.#tracker.leasesFrom = response.checked_from.running;
+    this.#wakeOrder.peers = response.peers;
     this.#unsaved = response.unsaved;
     this.recordedAsStopped = response.stopped ?? false;
     this.clockOffsetMs = Date.parse(response.now) - now;
@@ -106,7 +126,7 @@ export class Maintenance {
     return Math.min(this.nextTickAt, now + (response.recheck_in ?? Infinity));
   }
 
-  #send(): Promise<MaintenanceResponse> {
+  #send(checkFrom: MaintenanceResponse["checked_from"] | undefined): Promise<MaintenanceResponse> {
     const { engine, settings, registration, runCounter } = this.#loop;
     const { schedules, undeclared, renamed } = registration.tasks;
     const tokens = this.#liveTokens();
@@ -115,10 +135,11 @@ export class Maintenance {
       revision: REVISION,
       worker: registration.next(),
       stop_if_idle: isIdleDrain || undefined,
+      check_from: checkFrom,
       find_stranded: this.#calls % CALLS_PER_STRANDED_CHECK === 0 || undefined,
       prune_history: this.#calls % CALLS_PER_HISTORY_PRUNE === 0 || undefined,
       reports: runCounter.takeReports(false),
-      queues: this.#tracker.idleQueues(),
+      queues: this.#tracker.takeIdleQueues(),
       tokens: arrayOf(tokens),
       detail: engine.listeners.wants("stalled", "failed") || undefined,
       schedules: {

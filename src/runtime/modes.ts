@@ -4,6 +4,7 @@ import { checkOptions, signal } from "../base/rules.ts";
 import { type Duration, duration } from "../base/time.ts";
 import { inCleanContext } from "../platform/async-context.ts";
 import { describeHost } from "../platform/host.ts";
+import { requestScoped } from "../platform/runtime.ts";
 import { workerLock } from "../store/queries/workers.ts";
 import type { Engine, Health, LoopHandle } from "./engine.ts";
 import { DEFAULT_SETTINGS, DRAIN_RULES, RUN_RULES } from "./options.ts";
@@ -54,7 +55,12 @@ export function work(engine: Engine, options: unknown): Promise<Worker> {
     await warnIfRenewalsCanStarve(engine, tasks);
     const runtime = new Runtime(engine, settings, new Deadlines(), tasks, await describeHost());
     const disconnect = await connect(engine, runtime);
-    const done = runUntilStopped(engine, runtime, abort).finally(disconnect);
+    // In workerd one request may not wake another.
+    if (!requestScoped) engine.batcher.localWorkers.add(runtime.storeClaimed);
+    const done = runUntilStopped(engine, runtime, abort).finally(() => {
+      engine.batcher.localWorkers.delete(runtime.storeClaimed);
+      return disconnect();
+    });
     return {
       done,
       health: () => runtime.health(),
@@ -149,13 +155,14 @@ async function run(engine: Engine, runtime: Runtime, abort: AbortSignal | undefi
   }
 }
 
-export async function close({ loops, batcher, signals, store }: Engine): Promise<void> {
+export async function close({ loops, batcher, commitNotifier, signals, store }: Engine): Promise<void> {
   // A loop that was still connecting may join while the others stop.
   while (loops.size > 0) {
     for (const loop of loops) loop.stop(DEFAULT_GRACE);
     await Promise.all([...loops].map((loop) => loop.done));
   }
   await batcher.settled();
+  await commitNotifier.close();
   await signals.close();
   await store.close();
 }

@@ -1,12 +1,22 @@
 // Turns outcomes into the operations that record them.
 import { arrayOf } from "../store/rows.ts";
-import { operation, resultsById } from "../store/wire.ts";
+import { objectById, operation, resultsById, stamped } from "../store/wire.ts";
 import type { Attempt, Outcome } from "./attempt.ts";
 
-/** The operation that records `outcome`, the first attempt's. Only completions and releases take several attempts. */
-export function operationOf(attempts: Attempt[], outcome: Outcome, notify: boolean): string {
-  const { id, number, claim: { queue, token, worker }, definition: { settings, dead_letter }, isLimited, letter } =
-    attempts[0]!;
+/** Equal for attempts of one claim and task whose outcomes can share an operation. Undefined for one that cannot. */
+export function sharedKindOf({ outcome, answerLost, letter }: Attempt): string | undefined {
+  if (outcome!.kind === "complete" || outcome!.kind === "release") return outcome!.kind;
+  if (outcome!.kind !== "fail" || outcome!.bad_input || outcome!.unstarted || answerLost || letter) return undefined;
+  return outcome!.final ? "final failure" : "failure";
+}
+
+/**
+ * The operation that records `outcome`, the first attempt's. Several attempts have the same `sharedKindOf`. `detail` says
+ * that listeners want the rows of jobs that fail.
+ */
+export function operationOf(attempts: Attempt[], outcome: Outcome, notify: boolean, detail = false): string {
+  const { id, number, claim: { queue, token, worker }, definition, isLimited, letter } = attempts[0]!;
+  const { settings, dead_letter, on_failure } = definition;
   const deadLetter = letter ?? (dead_letter && "true");
   // A freed slot may be what another worker waits for.
   const wakes = notify && isLimited || undefined;
@@ -25,6 +35,13 @@ export function operationOf(attempts: Attempt[], outcome: Outcome, notify: boole
     }
     case "fail": {
       const { error, final, bad_input, unstarted } = outcome;
+      if (sharedKindOf(attempts[0]!)) {
+        const fields = { queue, token, ids, defaults: settings, final, notify: wakes } as const;
+        return operation({ kind: "fail_many", ...fields, detail: detail || !!on_failure || undefined }, {
+          errors: objectById(attempts.map(stampedError)),
+          dead_letter: deadLetter,
+        });
+      }
       const fields = {
         queue,
         token,
@@ -61,4 +78,8 @@ export function operationOf(attempts: Attempt[], outcome: Outcome, notify: boole
       return operation({ kind: "release", queue, token, ids, unstarted: arrayOf(unstarted.map(({ id }) => id)) });
     }
   }
+}
+
+function stampedError({ id, number, claim, outcome }: Attempt): [id: number, json: string] {
+  return [id, stamped((outcome as { error: string }).error, `"attempt":${number},"worker":"${claim.worker}"`)];
 }

@@ -1,13 +1,13 @@
 import { sqlState, wasRefused } from "../db/errors.ts";
 import { applyOperations } from "../store/queries/worker.ts";
 import { countFitting } from "../store/statement-size.ts";
-import { type Answer, operation } from "../store/wire.ts";
-import type { JobRow } from "../store/rows.ts";
+import { type Answer, type FailedJob, type FailedJobs, operation } from "../store/wire.ts";
 import { DueqError, messageOf } from "../base/errors.ts";
 import { type Attempt, withError } from "./attempt.ts";
 import { makeDeadLetter } from "./dead-letter.ts";
 import type { LoopContext } from "./loop-context.ts";
-import { operationOf } from "./operations.ts";
+import { operationOf, sharedKindOf } from "./operations.ts";
+import type { QueueTracker } from "./queue-tracker.ts";
 
 /** The most that one statement records. */
 const MAX_OUTCOMES = 4000;
@@ -28,23 +28,20 @@ export interface OutcomeBatch {
 /** Keeps each outcome until the database has recorded it. */
 export class OutcomeBuffer {
   readonly #loop: LoopContext;
-  readonly #markMayHaveJobs: (queue: string) => void;
+  readonly #tracker: QueueTracker;
   #unsent: Attempt[] = [];
   /** Operations that belong to no outcome: releases of claims whose answer was lost, and refunds of stalls. */
   #corrections: string[] = [];
   /** Outcomes from a statement that the server refused. They are sent apart, so that one cannot block the rest. */
   readonly #rejected: Attempt[][] = [];
   readonly #inFlight = new Set<OutcomeBatch>();
-  /** Final failures whose dead letter is being made. They are sent again with it. */
-  readonly #awaitingDeadLetter = new Set<Attempt>();
-  /** Attempts whose log lines are being stored. Whoever sees a job end should also find what it logged. */
-  readonly #awaitingLog = new Set<Attempt>();
+  /** Outcomes that wait until their log lines are stored, or their dead letter is made. */
+  readonly #notReady = new Set<Attempt>();
   #retryAt = 0;
 
-  /** `markMayHaveJobs` is told of a queue in which an outcome may let a job run. */
-  constructor(loop: LoopContext, markMayHaveJobs: (queue: string) => void) {
+  constructor(loop: LoopContext, tracker: QueueTracker) {
     this.#loop = loop;
-    this.#markMayHaveJobs = markMayHaveJobs;
+    this.#tracker = tracker;
   }
 
   get hasUnsent(): boolean {
@@ -52,8 +49,7 @@ export class OutcomeBuffer {
   }
 
   get empty(): boolean {
-    return !this.hasUnsent && this.#inFlight.size === 0 && this.#rejected.length === 0 &&
-      this.#awaitingDeadLetter.size === 0 && this.#awaitingLog.size === 0;
+    return !this.hasUnsent && this.#inFlight.size === 0 && this.#rejected.length === 0 && this.#notReady.size === 0;
   }
 
   get wakeAt(): number {
@@ -63,7 +59,7 @@ export class OutcomeBuffer {
   /** Attempts that have ended but still need their lease. */
   held(): Attempt[] {
     const inFlight = [...this.#inFlight].flatMap((batch) => batch.groups);
-    return [this.#unsent, ...this.#rejected, ...inFlight, ...this.#awaitingDeadLetter, ...this.#awaitingLog].flat();
+    return [this.#unsent, ...this.#rejected, ...inFlight, ...this.#notReady].flat();
   }
 
   add(attempt: Attempt): void {
@@ -73,17 +69,19 @@ export class OutcomeBuffer {
     else this.#addNow(attempt);
   }
 
+  /** Whoever sees a job end should also find what it logged. */
   async #addAfter(logged: Promise<void>, attempt: Attempt): Promise<void> {
-    this.#awaitingLog.add(attempt);
+    this.#notReady.add(attempt);
     await logged;
-    this.#awaitingLog.delete(attempt);
+    this.#notReady.delete(attempt);
     this.#addNow(attempt);
     this.#loop.wake();
   }
 
   #addNow(attempt: Attempt): void {
     const { kind } = attempt.outcome!;
-    if (kind !== "complete" || attempt.isLimited) this.#markMayHaveJobs(attempt.claim.queue);
+    if (kind !== "complete" || attempt.isLimited) this.#tracker.markMayHaveJobs(attempt.claim.queue);
+    else this.#tracker.askAgain(attempt.claim.queue);
     if (!attempt.began && (kind === "lost" || kind === "release")) this.#refundIfStalled(attempt);
     // A transaction whose commit failed may have committed all the same.
     if (attempt.committing) attempt.answerLost = true;
@@ -122,13 +120,20 @@ export class OutcomeBuffer {
         for (const attempt of attempts) if (!answer.includes(attempt.id)) reporter.completed(attempt);
       } else if (answer === true || (answer === false && attempts[0]!.answerLost)) {
         reporter.report.released += attempts.length;
-      } else if (answer && "needs_dead_letter" in answer) void this.#resendWithDeadLetter(attempts[0]!, answer);
-      else if (answer) reporter.failed(attempts[0]!, answer);
+      } else if (answer && "by_id" in answer) {
+        for (const attempt of attempts) this.#recordedFailure(attempt, answer.by_id[attempt.id]);
+      } else if (answer) this.#recordedFailure(attempts[0]!, answer);
     });
   }
 
-  async #resendWithDeadLetter(attempt: Attempt, row: JobRow): Promise<void> {
-    this.#awaitingDeadLetter.add(attempt);
+  #recordedFailure(attempt: Attempt, answer: FailedJobs["by_id"][number]): void {
+    if (typeof answer === "string") this.#loop.reporter.failed(attempt, answer);
+    else if (answer?.needs_dead_letter) void this.#resendWithDeadLetter(attempt, answer);
+    else if (answer) this.#loop.reporter.failed(attempt, answer.state, answer);
+  }
+
+  async #resendWithDeadLetter(attempt: Attempt, row: FailedJob): Promise<void> {
+    this.#notReady.add(attempt);
     try {
       attempt.letter = await makeDeadLetter(this.#loop.engine, attempt, row);
       this.#unsent.push(attempt);
@@ -137,7 +142,7 @@ export class OutcomeBuffer {
       this.#rejected.push([attempt]);
       if (this.#retryAt !== Infinity) this.#retryAt = performance.now() + REJECTED_RETRY_DELAY_MS;
     }
-    this.#awaitingDeadLetter.delete(attempt);
+    this.#notReady.delete(attempt);
     this.#loop.wake();
   }
 
@@ -189,28 +194,31 @@ export class OutcomeBuffer {
     this.#rejected.push(...halves.filter((half) => half.length > 0));
   }
 
-  /** Completions and releases of one claim share an operation. */
+  /** The outcomes of one kind and claim share an operation. */
   #toBatch(attempts: Attempt[]): OutcomeBatch {
     const groups = new Map<string | Attempt, Attempt[]>();
     let group: Attempt[] = [];
     for (const attempt of attempts) {
-      const { claim, definition, outcome } = attempt;
-      const shared = outcome!.kind === "complete" || outcome!.kind === "release";
+      const { claim, definition } = attempt;
+      const kind = sharedKindOf(attempt);
       const last = group[0];
       // Neighbours mostly belong together, which saves building a key for each.
-      if (!shared || last?.claim !== claim || last.definition !== definition || last.outcome!.kind !== outcome!.kind) {
-        const key = shared
-          ? `${outcome!.kind} ${claim.token} ${definition.settings.keep} ${!definition.limits} ${claim.queue}`
-          : attempt;
+      if (!kind || last?.claim !== claim || last.definition !== definition || sharedKindOf(last) !== kind) {
+        // A failure depends on much of its task's definition, and the others on little.
+        const terms = attempt.outcome!.kind === "fail"
+          ? definition.label
+          : `${definition.settings.keep} ${!definition.limits}`;
+        const key = kind ? `${kind} ${claim.token} ${terms} ${claim.queue}` : attempt;
         group = groups.get(key) ?? [];
         groups.set(key, group);
       }
       group.push(attempt);
     }
-    const { notify } = this.#loop.engine.signals;
+    const { signals: { notify }, listeners } = this.#loop.engine;
+    const detail = listeners.wants("retried", "failed");
     const batch = {
       groups: [...groups.values()],
-      operations: [...groups.values()].map((attempts) => operationOf(attempts, attempts[0]!.outcome!, notify)),
+      operations: [...groups.values()].map((attempts) => operationOf(attempts, attempts[0]!.outcome!, notify, detail)),
     };
     this.#inFlight.add(batch);
     return batch;

@@ -7,6 +7,8 @@ const TARGET_ROUND_TRIP_MS = 26;
 /** The limit on a batch stays in this range, set by the drain rows. A smaller one would not help on a slow network. */
 const MIN_BATCH_LIMIT = 600;
 const MAX_BATCH_LIMIT = 1200;
+/** A batch of large payloads is kept to about this size. Set by the large-payloads row. */
+const TARGET_BYTES = 2_000_000;
 /** The database works on one claim while the handlers work on the other's jobs. More only contend for the same rows. */
 export const MAX_REQUESTS_IN_FLIGHT = 2;
 
@@ -14,8 +16,9 @@ export const MAX_REQUESTS_IN_FLIGHT = 2;
 export class PrefetchEstimator {
   /** A moving average of how long a run takes. */
   typicalRunMs = 0;
-  /** The most jobs for one claim. */
-  batchLimit: number = MIN_BATCH_LIMIT;
+  #batchLimit = MIN_BATCH_LIMIT;
+  /** Of the payloads that the last claim left to be loaded, for each of its jobs. */
+  #bytesPerJob = 0;
   #roundTripMs = 0;
   /** A count of finished runs that decays over time. */
   #recentRuns = 0;
@@ -28,11 +31,20 @@ export class PrefetchEstimator {
     this.#recentRuns++;
   }
 
+  /** The most jobs for one claim. */
+  get batchLimit(): number {
+    return Math.min(this.#batchLimit, Math.ceil(TARGET_BYTES / this.#bytesPerJob));
+  }
+
+  recordPayloads(bytes: number, jobs: number): void {
+    if (jobs > 0) this.#bytesPerJob = bytes / jobs;
+  }
+
   recordRoundTrip(ms: number, jobs: number): void {
     this.#roundTripMs += (ms - this.#roundTripMs) * 0.3;
     if (jobs < MIN_BATCH_LIMIT) return;
     const fitting = Math.min(Math.max(jobs * TARGET_ROUND_TRIP_MS / ms, MIN_BATCH_LIMIT), MAX_BATCH_LIMIT);
-    this.batchLimit = Math.round(this.batchLimit + (fitting - this.batchLimit) * 0.3);
+    this.#batchLimit = Math.round(this.#batchLimit + (fitting - this.#batchLimit) * 0.3);
   }
 
   /** A rate-limited job missed its start window, `ms` after its claim was sent. Later claims get a wider window. */

@@ -10,13 +10,15 @@ const LOCKED_RETRY_DELAYS_MS = [2, 10, 40, 200, 500];
 /** A drain waits out this many of those delays before it returns. */
 const DRAIN_LOCKED_RETRIES = 3;
 const MAX_QUEUES_PER_CLAIM = 32;
+/** For this long after a claim has counted limits, the queue's lanes may be full of dead entries. */
+const RECENTLY_LIMITED_MS = 10_000;
 
 /** What this loop knows of one queue. */
 export class QueueState {
   readonly name: string;
   /** By the name that their jobs are stored under. */
   readonly tasks: Map<string, Definition> = new Map();
-  readonly cursor: ScanCursor = new ScanCursor();
+  readonly cursor: ScanCursor;
   /** The queue's `queueSpec`. */
   spec = "";
   /** How often it has been marked as maybe having jobs. An empty answer does not undo a mark made after its request. */
@@ -27,6 +29,9 @@ export class QueueState {
   mayPrefetch = true;
   /** The last claim had to count limits. */
   limited = false;
+  frontSufficed: true | undefined;
+  /** Its code gives the queue limits. */
+  hasOwnLimits = false;
   /** Limits other than those of its tasks' code apply: the queue's own, or an override. */
   hasSharedLimits = false;
   /** When a pause or an override was last announced. A claim that was sent before then may not have seen it. */
@@ -37,8 +42,30 @@ export class QueueState {
   lockedClaims = 0;
   retryAt = Infinity;
 
-  constructor(name: string) {
+  /** When a claim that found nothing from the cursor is to be followed by one from the head. */
+  headScanAt = Infinity;
+  /** How many claims in a row said that another would get more, and when one last had to count limits. */
+  fullClaims = 0;
+  limitedAt = -Infinity;
+
+  constructor(name: string, isDrain: boolean) {
     this.name = name;
+    this.cursor = new ScanCursor(isDrain);
+  }
+
+  /** Whether this loop runs the task under this very name, and its code sets no limit on it or on the queue. */
+  isUnlimited(task: string): boolean {
+    const definition = this.tasks.get(task);
+    return definition?.task === task && definition.queue === this.name && !definition.limits && !this.hasOwnLimits;
+  }
+
+  get hasBacklog(): boolean {
+    return this.fullClaims >= 2;
+  }
+
+  /** When time alone makes it worth asking. */
+  get wakeAt(): number {
+    return Math.min(this.nextAt, this.retryAt, this.headScanAt);
   }
 }
 
@@ -56,6 +83,8 @@ export interface QueueRequest {
 export class QueueTracker {
   /** When `tick` next has something to do. */
   wakeAt = Infinity;
+  /** A time before which no running job's lease ends, as of the last poll. */
+  leasesFrom: string | undefined;
   readonly #loop: LoopContext;
   readonly #queues = new Map<string, QueueState>();
   /** In round-robin order: a queue that was served goes to the back, so none is starved. */
@@ -101,8 +130,20 @@ export class QueueTracker {
     return [...this.#queues.values()];
   }
 
-  /** The queues that are thought to be empty, which maintenance should check. */
-  idleQueues(): string[] {
+  find(name: string): QueueState | undefined {
+    return this.#queues.get(name);
+  }
+
+  isMarked(queue: QueueState): boolean {
+    return this.#mayHaveJobs.has(queue);
+  }
+
+  /**
+   * The queues that are thought to be empty, which maintenance should check. It would scan from the head, so where that is
+   * slow the queue is claimed from instead.
+   */
+  takeIdleQueues(): string[] {
+    for (const { name, cursor } of this.#queues.values()) if (cursor.isPiledUp) this.askAgain(name);
     return this.all().filter((queue) => !this.#mayHaveJobs.has(queue)).map((queue) => queue.name);
   }
 
@@ -110,7 +151,7 @@ export class QueueTracker {
   addTasks({ queues }: WorkerTasks): void {
     const { engine, settings } = this.#loop;
     for (const [name, tasks] of queues) {
-      const queue = this.#queues.get(name) ?? new QueueState(name);
+      const queue = this.#queues.get(name) ?? new QueueState(name, settings.isDrain);
       this.#queues.set(name, queue);
       for (const [task, definition] of tasks) queue.tasks.set(task, definition);
       const served = [...queue.tasks];
@@ -118,6 +159,7 @@ export class QueueTracker {
         limits: engine.registry.limitsOf(name),
         renamed: renamedIn(name, queue.tasks),
       });
+      queue.hasOwnLimits = engine.registry.limitsOf(name) !== undefined;
       queue.mayPrefetch = [...queue.tasks.values()].every(({ settings }) => settings.max_stalls !== 1);
     }
   }
@@ -129,6 +171,11 @@ export class QueueTracker {
     queue.markCount++;
     this.#mayHaveJobs.add(queue);
   };
+
+  /** The same without a reason to expect jobs. Where no notifications arrive, this keeps a worker going on a steady stream. */
+  askAgain(name: string): void {
+    this.#mayHaveJobs.add(this.#queues.get(name)!);
+  }
 
   markControlsChanged(name: string): void {
     const queue = this.#queues.get(name);
@@ -153,12 +200,13 @@ export class QueueTracker {
     if (now < this.wakeAt) return;
     this.wakeAt = Infinity;
     for (const queue of this.#queues.values()) {
-      if (Math.min(queue.nextAt, queue.retryAt) <= now) {
+      if (queue.wakeAt <= now) {
         queue.nextAt = Infinity;
         queue.retryAt = Infinity;
+        queue.headScanAt = Infinity;
         this.markMayHaveJobs(queue.name);
       }
-      this.wakeAt = Math.min(this.wakeAt, queue.nextAt, queue.retryAt);
+      this.wakeAt = Math.min(this.wakeAt, queue.wakeAt);
     }
   }
 
@@ -166,9 +214,14 @@ export class QueueTracker {
   nextRequests(now: number, mayResume: boolean): QueueRequest[] {
     const requests: QueueRequest[] = [];
     for (const queue of this.#mayHaveJobs) {
-      const { markCount } = queue;
-      const from = queue.cursor.use(now, markCount, mayResume);
-      requests.push({ queue, markCount, resumed: Boolean(from), spec: resumingAt(queue.spec, from) });
+      const { markCount, cursor } = queue;
+      const from = cursor.use(now, markCount, mayResume);
+      const spec = resumingAt(queue.spec, from, {
+        look_ahead: (Boolean(from) && cursor.looksAhead(now)) || undefined,
+        from_front: queue.frontSufficed,
+        leases_from: cursor.isPiledUp && now - queue.limitedAt < RECENTLY_LIMITED_MS ? this.leasesFrom : undefined,
+      });
+      requests.push({ queue, markCount, resumed: Boolean(from), spec });
       if (requests.length === MAX_QUEUES_PER_CLAIM) break;
     }
     // The first goes to the back now, so that a second request in flight begins with another queue.
@@ -193,6 +246,9 @@ export class QueueTracker {
     queue.cursor.answered(status, resumed, now);
     queue.hasJobsLeft = status.left ?? false;
     queue.limited = status.counted_limits ?? false;
+    queue.frontSufficed = status.front_sufficed;
+    if (queue.limited) queue.limitedAt = now;
+    queue.fullClaims = status.again === "now" ? queue.fullClaims + 1 : 0;
     queue.hasSharedLimits = status.limited ?? false;
     if (status.again === "soon") {
       queue.retryAt = now + (LOCKED_RETRY_DELAYS_MS[queue.lockedClaims] ?? Infinity);
@@ -202,9 +258,13 @@ export class QueueTracker {
       queue.lockedClaims = 0;
     }
     if (status.next !== undefined) queue.nextAt = now + (status.next ?? Infinity);
-    this.wakeAt = Math.min(this.wakeAt, queue.nextAt, queue.retryAt);
+    const headScanAt = resumed && status.again !== "now" ? queue.cursor.headScanAt : Infinity;
+    queue.headScanAt = headScanAt > now ? headScanAt : Infinity;
+    this.wakeAt = Math.min(this.wakeAt, queue.wakeAt);
     this.#mayHaveJobs.delete(queue);
-    if (status.again === "now" || resumed || queue.markCount !== markCount) this.#mayHaveJobs.add(queue);
+    if (status.again === "now" || headScanAt <= now || queue.markCount !== markCount) {
+      this.#mayHaveJobs.add(queue);
+    }
     if (status.missing_key) this.#warnOfMissingKey(queue.name, status.missing_key);
   }
 

@@ -101,6 +101,11 @@ export class Registration {
     if (inProcess.has(this)) void this.send();
   };
 
+  /** Whether its last heartbeat let other workers count on it to answer notifications. */
+  get isPeer(): boolean {
+    return this.#lockedOn !== undefined && this.#engine.signals.notify;
+  }
+
   /** The next heartbeat, for the caller to send. It describes the loop's tasks, and so also mends a row that was lost. */
   next(): Heartbeat {
     return { ...this.#nextBrief(), ...this.#description() };
@@ -134,6 +139,7 @@ export class Registration {
       holds_for: holdMs > 0 && !stopped ? holdMs : undefined,
       // A process that is computing could not reconnect, so the loss of its lock would not show that it is dead.
       locked_on: taskLeaseMs > 0 ? undefined : this.#lockedOn,
+      listens: this.#engine.signals.notify && !isDrain,
       finishing: this.#isFinishing || undefined,
       stopped,
     };

@@ -1,6 +1,6 @@
 import { eventInfo } from "../jobs/info.ts";
 import { guard, type JobEvent } from "../jobs/listeners.ts";
-import type { JobRow } from "../store/rows.ts";
+import type { JobRow, State } from "../store/rows.ts";
 import { isInstance, messageOf } from "../base/errors.ts";
 import { clip } from "../base/text.ts";
 import type { Attempt } from "./attempt.ts";
@@ -45,25 +45,28 @@ export class Reporter {
     const { row, outcome } = attempt;
     this.report.completed++;
     this.#runCounter.ended(attempt, "completed");
+    this.#engine.endings.announce(attempt.id);
     if (!row) return;
     const { result } = outcome as { result?: string };
     const finished_at = new Date().toISOString();
     this.#emit("completed", { ...row, state: "completed", finished_at, result: result && JSON.parse(result) });
   }
 
-  /** After a throw or a stall; `row` says what became of the job. */
-  failed(attempt: Attempt, row: JobRow): void {
-    if (row.state === "completed" || row.state === "cancelled") return this.#endedOtherwise(attempt, row);
-    const { definition, outcome, envelope, number } = attempt;
+  /** After a throw or a stall; `state` says what became of the job. Its `row` is there if a listener or a hook wants it. */
+  failed(attempt: Attempt, state: State, row?: JobRow): void {
+    if (state === "completed" || state === "cancelled") return this.#endedOtherwise(attempt, row!);
+    const { id, task, claim: { queue }, definition, outcome, envelope, number } = attempt;
     const { kind, cause } = outcome as { kind: string; cause: unknown };
-    const final = row.state === "failed";
+    const final = state === "failed";
     const fate = final ? "failed" : kind === "stall" ? "stalled" : "will be retried";
     const why = envelope.mode === "encrypt" ? "The error is encrypted." : clip(messageOf(cause), 500);
-    const fields = { id: `${row.id}`, queue: row.queue, task: row.task, attempt: number };
-    this.#engine.logger[final ? "error" : "warn"](`${definition.label}: job ${row.id} ${fate}. ${why}`, fields);
+    const fields = { id: `${id}`, queue, task, attempt: number };
+    this.#engine.logger[final ? "error" : "warn"](`${definition.label}: job ${id} ${fate}. ${why}`, fields);
     const ending = final ? "failed" : kind === "stall" ? "released" : "retried";
     this.report[ending]++;
     if (ending !== "released") this.#runCounter.ended(attempt, ending);
+    if (final) this.#engine.endings.announce(id);
+    if (!row) return;
     if (kind === "stall") this.#emit("stalled", row);
     if (final || kind !== "stall") this.#emit(final ? "failed" : "retried", row);
     if (!final || !definition.on_failure) return;

@@ -1,3 +1,4 @@
+import type { LocalWorker } from "../jobs/batcher.ts";
 import { afterTurn, delay } from "../platform/timers.ts";
 import { reportsOperation } from "../store/queries/run-history.ts";
 import type { Signal } from "../store/signals.ts";
@@ -6,6 +7,7 @@ import { DueqError, hasCode, messageOf } from "../base/errors.ts";
 import { LOST } from "./attempt.ts";
 import { Claimer } from "./claimer.ts";
 import type { Engine, Health } from "./engine.ts";
+import { JobStatements } from "./job-statements.ts";
 import { LeaseRenewer } from "./lease-renewer.ts";
 import { LogWriter } from "./log-writer.ts";
 import type { WorkerSettings } from "./options.ts";
@@ -17,7 +19,7 @@ import type { WorkerTasks } from "./worker-tasks.ts";
 import { QueueTracker } from "./queue-tracker.ts";
 import { RunCounter } from "./run-counter.ts";
 import { Slots } from "./slots.ts";
-import { EntryWriter } from "./steps/entry-writer.ts";
+import { WakeOrder } from "./wake-order.ts";
 import { ParkedRuns } from "./steps/parked-runs.ts";
 import type { LoopContext } from "./loop-context.ts";
 import { Maintenance } from "./maintenance.ts";
@@ -48,6 +50,7 @@ export class Runtime {
   readonly #loop: LoopContext;
   readonly #failures: FailureTracker;
   readonly #tracker: QueueTracker;
+  readonly #wakeOrder: WakeOrder;
   readonly #outcomes: OutcomeBuffer;
   readonly #slots: Slots;
   readonly #leases: LeaseRenewer;
@@ -68,7 +71,7 @@ export class Runtime {
       settings,
       deadlines,
       prefetch: new PrefetchEstimator(),
-      entryWriter: new EntryWriter(engine.store),
+      jobStatements: new JobStatements(engine.store),
       parkedRuns: new ParkedRuns(),
       registration: this.registration,
       reporter: new Reporter(engine, runCounter, wake),
@@ -78,10 +81,11 @@ export class Runtime {
     };
     this.#loop = loop;
     this.#tracker = new QueueTracker(loop);
-    this.#outcomes = new OutcomeBuffer(loop, this.#tracker.markMayHaveJobs);
+    this.#outcomes = new OutcomeBuffer(loop, this.#tracker);
+    this.#wakeOrder = new WakeOrder(loop, this.#tracker);
     this.#slots = new Slots(loop, this.#outcomes);
     this.#leases = new LeaseRenewer(loop, this.#slots, this.#outcomes, this.#failures);
-    this.#maintenance = new Maintenance(loop, this.#tracker, this.#failures, () => this.#liveTokens());
+    this.#maintenance = new Maintenance(loop, this.#tracker, this.#wakeOrder, this.#failures, () => this.#liveTokens());
     this.#claimer = new Claimer(loop, this.#slots, this.#outcomes, this.#tracker, this.#failures);
   }
 
@@ -98,6 +102,7 @@ export class Runtime {
         // carries all their outcomes.
         if (this.#slots.tick(now)) this.#yieldToEventLoop();
         else this.#claimer.tick(now, !accepting && this.#isDraining() && this.#isIdle());
+        this.#wakeOrder.tick(now, accepting && this.#claimer.canClaim(now));
         this.#outcomes.tick(now);
         logWriter.tick(now);
         this.registration.tick(now, !accepting && this.#slots.running.size > 0);
@@ -107,13 +112,14 @@ export class Runtime {
         if (this.#isFinished(accepting, now)) return this.#report();
         await this.#alarm.waitUntil(Math.min(
           this.#tracker.wakeAt,
+          this.#wakeOrder.wakeAt,
           this.#slots.wakeAt,
           this.#outcomes.wakeAt,
           logWriter.wakeAt,
           this.#leases.wakeAt,
           this.registration.wakeAt,
           accepting ? this.#maintenance.wakeAt : Infinity,
-          this.#claimer.retryAt > now ? this.#claimer.retryAt : Infinity,
+          this.#claimer.wakeAt,
           deadlines.giveUpAt,
         ));
       }
@@ -126,8 +132,8 @@ export class Runtime {
     }
   }
 
-  readonly signal: Signal = (kind, about) => {
-    if (kind === "ready") this.#tracker.markMayHaveJobs(about);
+  readonly signal: Signal = (kind, about, ticket) => {
+    if (kind === "ready") this.#wakeOrder.notified(about, ticket);
     if (kind === "controls") {
       this.#tracker.markControlsChanged(about);
       this.#slots.handBackWaiting(about);
@@ -137,6 +143,8 @@ export class Runtime {
     if (kind === "gap") this.#leases.verifyNow();
     this.#alarm.ring();
   };
+
+  readonly storeClaimed: LocalWorker = (job) => this.#claimer.storeClaimed(job);
 
   stop(grace: number): void {
     this.#loop.deadlines.stop(grace);

@@ -1,13 +1,13 @@
 // Runs a transactional task, whose completion is recorded in its handler's own transaction.
 import { isInstance, messageOf } from "../base/errors.ts";
+import { defaultMs } from "../base/job-options.ts";
 import type { Tx } from "../db/database.ts";
 import { sqlState } from "../db/errors.ts";
 import { transaction } from "../db/transactions.ts";
 import { delay } from "../platform/timers.ts";
-import { applyOperations, beginCompletion } from "../store/queries/worker.ts";
+import { type Answer, completeInTransaction } from "../store/queries/worker.ts";
 import { type Attempt, LOST, type Outcome, RELEASE } from "./attempt.ts";
 import type { LoopContext } from "./loop-context.ts";
-import { operationOf } from "./operations.ts";
 
 /** A job whose transaction cannot begin keeps its slot this long, or it would be claimed again and again at once. */
 const BEGIN_RETRY_DELAY_MS = 500;
@@ -16,6 +16,7 @@ const CONFLICTS = ["40001", "40P01", "55P03"];
 /** A job whose completion or commit meets a conflict runs again at no cost this often. After that its handler may be the cause. */
 const MAX_FREE_CONFLICTS = 100;
 const MAX_REMEMBERED_JOBS = 1000;
+const DEFAULT_KEEP_MS = defaultMs("keep");
 
 /** How often each job's completion has met a conflict in a loop. */
 const conflictCounts = new WeakMap<LoopContext, Map<number, number>>();
@@ -42,7 +43,7 @@ export async function runInTransaction(
       const outcome = await callHandler(tx);
       if (outcome.kind !== "complete" || attempt.outcome) throw new Rollback(outcome);
       attempt.committing = true;
-      await recordCompletion(loop, attempt, outcome, tx);
+      await recordCompletion(loop, attempt, outcome.result, tx);
       return { kind: "committed", result: outcome.result };
     }, attempt.awaited());
   } catch (thrown) {
@@ -57,18 +58,30 @@ export async function runInTransaction(
   }
 }
 
-async function recordCompletion(loop: LoopContext, attempt: Attempt, outcome: Outcome, tx: Tx): Promise<void> {
+async function recordCompletion(
+  loop: LoopContext,
+  attempt: Attempt,
+  result: string | undefined,
+  tx: Tx,
+): Promise<void> {
   const { engine: { store, signals }, settings, registration, runCounter } = loop;
   // The wait for other jobs' commits is not part of the run.
   attempt.pauseTimeout();
-  await beginCompletion(store, tx, Math.max(settings.lease, registration.taskLeaseMs));
-  attempt.owner.restartTimeout(attempt);
-  const { answers: [lostIds] } = await runCounter.measuringWaits(
-    [operationOf([attempt], outcome, signals.notify)],
-    async (operations) => ({ answers: await applyOperations(store, operations, tx) }),
-    attempt,
-  );
-  if ((lostIds as number[]).length > 0) throw new Rollback(LOST);
+  const completion = {
+    ...attempt.claimedRow,
+    result,
+    keepMs: attempt.definition.settings.keep ?? DEFAULT_KEEP_MS,
+    // A freed slot may be what another worker waits for.
+    notify: signals.notify && attempt.isLimited,
+    idleMs: Math.max(settings.lease, registration.taskLeaseMs),
+  };
+  const send = async (operations: string[]): Promise<{ answers: Answer[] }> => {
+    const answers = await completeInTransaction(store, tx, completion, operations);
+    if (!answers) throw new Rollback(LOST);
+    return { answers };
+  };
+  // The next claim measures the job's wait, unless its row is gone by then.
+  await (completion.keepMs === 0 ? runCounter.measuringWaits([], send, attempt) : send([]));
 }
 
 function countConflict(loop: LoopContext, id: number): number {

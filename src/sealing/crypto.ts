@@ -1,9 +1,11 @@
-// Envelopes that encrypt or sign stored JSON, on WebCrypto alone. docs/security.md gives the format.
+// Envelopes that encrypt or sign stored JSON. docs/security.md gives the format.
+import { Buffer } from "node:buffer";
 import { TAG } from "../codec/encode.ts";
 import { DueqError } from "../base/errors.ts";
 import { MAX_NESTING } from "../base/limits.ts";
 import { isRecord } from "../base/rules.ts";
-import { fromBase64, toBase64 } from "../base/text.ts";
+import { bufferFromBase64, fromBase64, toBase64 } from "../base/text.ts";
+import { type Cipher, cipherOf } from "./cipher.ts";
 
 /** "encrypt" hides a job's content and proves who made it. "sign" only proves that, and leaves it readable. */
 export type Seal = "encrypt" | "sign";
@@ -14,13 +16,14 @@ export type Binding = readonly (string | null)[];
 export interface SealKey {
   /** Derived from the key, and safe to store. */
   readonly id: string;
-  readonly cipher: CryptoKey;
+  readonly cipher: Cipher;
   readonly mac: CryptoKey;
 }
 
 const KEY_BYTES = 32;
 const NONCE_BYTES = 12;
-const utf8 = (text: string): Uint8Array<ArrayBuffer> => new TextEncoder().encode(text) as Uint8Array<ArrayBuffer>;
+const utf8 = (text: string): Uint8Array<ArrayBuffer> => Buffer.from(text);
+const decoder = new TextDecoder();
 
 /** A new random key, in base64. */
 export function generateKey(): string {
@@ -42,7 +45,7 @@ export async function importKey(bytes: Uint8Array<ArrayBuffer>): Promise<SealKey
   const hmac = { name: "HMAC", hash: "SHA-256" };
   return {
     id: toBase64(new Uint8Array(await derive("id"), 0, 6)),
-    cipher: await subtle.importKey("raw", await derive("encrypt"), "AES-GCM", false, ["encrypt", "decrypt"]),
+    cipher: await cipherOf(new Uint8Array(await derive("encrypt"))),
     mac: await subtle.importKey("raw", await derive("sign"), hmac, false, ["sign", "verify"]),
   };
 }
@@ -53,15 +56,19 @@ export function sealOf(stored: unknown): Seal | undefined {
   return kind === "encrypted" ? "encrypt" : kind === "signed" ? "sign" : undefined;
 }
 
-/** JSON text in, the envelope's JSON text out. */
-export async function seal(json: string, mode: Seal, key: SealKey, place: Binding): Promise<string> {
-  if (mode === "sign") {
-    const mac = new Uint8Array(await crypto.subtle.sign("HMAC", key.mac, signedBytes(JSON.parse(json), place)));
-    return `{"${TAG}":"signed","key":"${key.id}","mac":"${toBase64(mac)}","value":${json}}`;
-  }
-  const nonce = crypto.getRandomValues(new Uint8Array(NONCE_BYTES));
-  const data = new Uint8Array(await crypto.subtle.encrypt(gcm(nonce, place), key.cipher, utf8(json)));
-  return `{"${TAG}":"encrypted","key":"${key.id}","nonce":"${toBase64(nonce)}","data":"${toBase64(data)}"}`;
+/** JSON text in, the envelope's JSON text out. A promise only where the runtime's cipher needs one. */
+export function seal(json: string, mode: Seal, key: SealKey, place: Binding): string | Promise<string> {
+  if (mode === "sign") return sign(json, key, place);
+  const nonce = crypto.getRandomValues(Buffer.allocUnsafe(NONCE_BYTES));
+  const envelopeOf = (data: Uint8Array): string =>
+    `{"${TAG}":"encrypted","key":"${key.id}","nonce":"${toBase64(nonce)}","data":"${toBase64(data)}"}`;
+  const data = key.cipher.encrypt(nonce, utf8(JSON.stringify(place)), utf8(json));
+  return data instanceof Promise ? data.then(envelopeOf) : envelopeOf(data);
+}
+
+async function sign(json: string, key: SealKey, place: Binding): Promise<string> {
+  const mac = new Uint8Array(await crypto.subtle.sign("HMAC", key.mac, signedBytes(JSON.parse(json), place)));
+  return `{"${TAG}":"signed","key":"${key.id}","mac":"${toBase64(mac)}","value":${json}}`;
 }
 
 /** The parsed JSON inside an envelope. Anything but an untouched envelope of this key and place is refused. */
@@ -71,8 +78,8 @@ export async function unseal(stored: unknown, key: SealKey, place: Binding): Pro
   const { key: id, mac, value, nonce, data } = stored as Record<string, unknown>;
   try {
     if (id === key.id && mode === "encrypt") {
-      const plain = await crypto.subtle.decrypt(gcm(fromBase64(nonce)!, place), key.cipher, fromBase64(data)!);
-      return JSON.parse(new TextDecoder().decode(plain));
+      const plain = await key.cipher.decrypt(nonceOf(nonce), utf8(JSON.stringify(place)), bufferFromBase64(data)!);
+      return JSON.parse(decoder.decode(plain));
     }
     if (id === key.id && await crypto.subtle.verify("HMAC", key.mac, fromBase64(mac)!, signedBytes(value, place))) {
       return value;
@@ -89,9 +96,10 @@ export async function blind(text: string, secret: SealKey, purpose: string): Pro
   return toBase64(new Uint8Array(mac, 0, 24));
 }
 
-function gcm(iv: Uint8Array<ArrayBuffer>, place: Binding): AesGcmParams {
-  if (iv.length !== NONCE_BYTES) throw new RangeError("Wrong nonce length");
-  return { name: "AES-GCM", iv, additionalData: utf8(JSON.stringify(place)) };
+function nonceOf(stored: unknown): Uint8Array<ArrayBuffer> {
+  const nonce = bufferFromBase64(stored);
+  if (nonce?.length !== NONCE_BYTES) throw new RangeError("Wrong nonce length");
+  return nonce;
 }
 
 function signedBytes(value: unknown, place: Binding): Uint8Array<ArrayBuffer> {

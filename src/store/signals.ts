@@ -8,8 +8,9 @@ import type { Store } from "./store.ts";
 /**
  * A reason to check the database: a queue has changed ("ready"), a running job was taken away ("stop"), a schedule has
  * changed ("schedule"), a queue's pauses or overrides have ("controls"), or signals may have been missed ("gap"). Anyone can send one, so it is never acted on without that check.
+ * With a `ticket`, one of the workers that claim the same jobs is enough to answer it.
  */
-export type Signal = (kind: "ready" | "stop" | "schedule" | "controls" | "gap", about: string) => void;
+export type Signal = (kind: "ready" | "stop" | "schedule" | "controls" | "gap", about: string, ticket?: number) => void;
 
 /** The channel of the SQL function `signal`. */
 export const WAKE_CHANNEL = "dueq.wake";
@@ -95,6 +96,7 @@ export class Signals {
       return;
     }
     if (!Array.isArray(parts) || parts[0] !== this.#store.schema) return;
-    for (const listener of this.#remote) listener(parts[1], String(parts[2]));
+    const ticket = typeof parts[3] === "number" ? parts[3] : undefined;
+    for (const listener of this.#remote) listener(parts[1], String(parts[2]), ticket);
   }
 }

@@ -58,6 +58,11 @@ export class Store {
     return this.#closed ? Promise.reject(closedError()) : this.#open();
   }
 
+  /** Whether a statement can run beside a caller's open transaction, and after the request that made it. */
+  get canWatchCommits(): boolean {
+    return this.#database?.hasOwnPool ?? false;
+  }
+
   /** The text of one SQL expression. */
   text(expression: string, params: Params, tx?: object, timeout?: number): Promise<string | null> {
     // now() tells a caching proxy, such as Hyperdrive, that the answer must not be reused.
@@ -90,6 +95,17 @@ export class Store {
         if (!CONFLICTS.includes(state!) || !wasRefused(error) || tries === MAX_TRIES) throw error;
       }
     }
+  }
+
+  /**
+   * The rows of a statement that only reads, whose column `value` is JSON text without line breaks. One large value would be
+   * copied many times over, by the server and here.
+   */
+  async jsonRows<Row>(text: string, params: string[]): Promise<Row[]> {
+    const database = await this.open();
+    const values = await database.values?.(text, params) ??
+      (await this.text(`select string_agg(value, chr(10)) from (${text}) found`, params))?.split("\n") ?? [];
+    return values.map((value) => JSON.parse(value));
   }
 
   /** Unless a loop is using them. The next statement opens new ones. */

@@ -38,19 +38,21 @@ export interface WorkerDescription {
 
 /** What a claim sends only for a job that has any of these, which most jobs do not. */
 export interface Extras {
-  /** The payload is large or the job has steps, so its row is loaded when it starts. */
-  heavy: boolean;
-  stalls: number;
-  max_stalls: number | null;
-  timeout: number | null;
-  key_id: string | null;
-  trace: string | null;
+  /** What is loaded when the job starts: its large payload, or its whole row if it has steps or a tick. */
+  heavy?: "payload" | "row";
+  /** Of a heavy job's payload, in bytes. */
+  size?: number;
+  stalls?: number;
+  max_stalls?: number;
+  timeout?: number;
+  key_id?: string;
+  trace?: string;
   /** Sealed if the job is. */
-  meta: unknown;
+  meta?: unknown;
   /** In milliseconds since 1970. */
-  expire_at: number | null;
+  expire_at?: number;
   /** The whole row, if the claim asked for it. */
-  job: JobRow | null;
+  job?: JobRow;
 }
 
 /** A job as a claim sends it. A list is cheaper than an object to build in SQL and to parse. */
@@ -68,8 +70,12 @@ export interface QueueStatus {
   from?: unknown;
   /** How many milliseconds it took to find the first ready job. */
   cost?: number;
+  /** How many milliseconds `look_ahead` took. */
+  look_ahead_cost?: number;
   /** The claim counted limits, under a lock that other claims of the queue wait for. */
   counted_limits?: true;
+  /** The front of the queue held all the jobs that were wanted, some of them with limits. */
+  front_sufficed?: true;
   /** The queue has limits of its own, or an override applies in it. */
   limited?: true;
   /** The tasks that have a rate limit after overrides, and "" if the queue has one. Set only along with `limited`, or a pause. */
@@ -109,6 +115,7 @@ export interface Heartbeat extends Partial<WorkerDescription> {
   expires_in: number;
   holds_for: number | undefined;
   locked_on: string | undefined;
+  listens: boolean;
   /** The loop claims no more. */
   finishing: true | undefined;
   stopped: true | undefined;
@@ -124,6 +131,7 @@ export type Operation =
     | { kind: "verify"; ids: string }
     | { kind: "refund"; id: number; worker: string; attempt: number }
     | ({ kind: "fail"; id: number | string; defaults?: object; schedule_at?: Moment } & FailureFlags)
+    | { kind: "fail_many"; ids: string; defaults?: object; final?: true; detail?: true }
     | { kind: "stall"; id: number; defaults: object }
     | { kind: "postpone"; id: number; until: Moment | undefined; children: string; waiting?: object }
   );
@@ -132,12 +140,19 @@ export type Operation =
  * The answer to an operation. To complete, renew and verify: the ids that the token no longer holds. To fail and stall: the job,
  * or null if the token no longer holds it; with `needs_dead_letter`, nothing was changed yet. To release and postpone: whether the token held it.
  */
-export type Answer = number[] | JobRow | (JobRow & { needs_dead_letter: true }) | boolean | null;
+export type Answer = number[] | FailedJob | FailedJobs | boolean | null;
+
+export type FailedJob = JobRow & { needs_dead_letter?: true };
+
+/** The answer to fail_many: by id, the new state or the whole row of each job that the token held. */
+export interface FailedJobs {
+  by_id: Record<number, "scheduled" | "ready" | "failed" | FailedJob | undefined>;
+}
 
 /** An operation as JSON text. The members of `json` are JSON text already. */
 export function operation(
   fields: Operation,
-  json?: { results: string } | { error: string; dead_letter?: string },
+  json?: { results: string } | { error: string; dead_letter?: string } | { errors: string; dead_letter?: string },
 ): string {
   const spliced = Object.entries(json ?? {}).map(([name, text]) => text === undefined ? "" : `,"${name}":${text}`);
   return `${JSON.stringify(fields).slice(0, -1)}${spliced.join("")}}`;
@@ -150,8 +165,17 @@ export function heartbeatOperation(worker: Heartbeat): string {
 
 /** The `results` of a completion, from each job's id and the JSON text of its result. */
 export function resultsById(results: [id: number | string, json: string][]): { results: string } | undefined {
-  if (results.length === 0) return undefined;
-  return { results: `{${results.map(([id, json]) => `"${id}":${json}`).join(",")}}` };
+  return results.length === 0 ? undefined : { results: objectById(results) };
+}
+
+/** A JSON object, from ids and values that are JSON text already. */
+export function objectById(values: [id: number | string, json: string][]): string {
+  return `{${values.map(([id, json]) => `"${id}":${json}`).join(",")}}`;
+}
+
+/** The JSON text of an error with more members, which are JSON text without braces. */
+export function stamped(error: string, members: string): string {
+  return `${error.slice(0, -1)},${members}}`;
 }
 
 /** A JSON array of items that are JSON text already. */
@@ -178,9 +202,20 @@ export function queueSpec(
   });
 }
 
+/** How a claim is to get past dead index entries. */
+export interface ScanHints {
+  /** It resumes only if no job has a higher priority or an earlier `expected_at` than its position. */
+  look_ahead?: true;
+  /** Jobs with limits are picked from the front of the queue, not by lanes. */
+  from_front?: true;
+  /** The same, and running jobs are counted by their leases, none of which ends before this time. */
+  leases_from?: string;
+}
+
 /** A `queueSpec` whose claim resumes at `from`, a position that an earlier claim gave. */
-export function resumingAt(spec: string, from: unknown): string {
-  return from ? `${spec.slice(0, -1)},"from":${JSON.stringify(from)}}` : spec;
+export function resumingAt(spec: string, from: unknown, hints: ScanHints = {}): string {
+  const members = JSON.stringify({ from, ...hints });
+  return members === "{}" ? spec : `${spec.slice(0, -1)},${members.slice(1)}`;
 }
 
 /** Whether JSON text may hold one of the codec's tags. Without one, parsed JSON is already the value. */

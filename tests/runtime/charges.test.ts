@@ -175,7 +175,7 @@ dbTest("a payload that passed its producer's schema uses its retries, and an unc
 });
 
 for (
-  const [kind, request] of [["complete", /"kind":"complete"/], ["fail", /"kind":"fail"/], [
+  const [kind, request] of [["complete", /"kind":"complete"/], ["fail", /"kind":"fail_many"/], [
     "commit",
     /commit\0/,
   ]] as const

@@ -22,7 +22,7 @@ for (const mishap of ["drop", "lose answer"] as const) {
       if (attempt === 1) throw new Error("once");
     });
     const job = await task();
-    const struck = proxy.ambush(/"kind":"fail"/, mishap);
+    const struck = proxy.ambush(/"kind":"fail_many"/, mishap);
     await dueq.work(UNAIDED);
     await struck;
     assert.deepEqual(await ending(fixture.dueq.job(job.id)), { ...CLEAN, attempt: 2, errors: ["once"] });

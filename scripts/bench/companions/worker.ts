@@ -5,9 +5,7 @@ import type { Subject } from "../protocol.ts";
 import { openQueue } from "../queues/contender.ts";
 
 const print = (line: string): void => void writeSync(1, `${line}\n`);
-const queue = await openQueue(
-  joinProbe<Subject>(() => print(`${performance.now()}`)),
-);
+const queue = await openQueue(joinProbe<Subject>(() => print(`${performance.now()}`)));
 await queue.work(({ n }) => {
   const now = performance.now();
   // Later, so that waking the probe is no part of the job.

@@ -14,13 +14,9 @@ export interface Databases {
 }
 
 export async function openDatabases(given?: string): Promise<Databases> {
-  const server = given
-    ? { url: given, stop: () => Promise.resolve() }
-    : await startPostgres();
+  const server = given ? { url: given, stop: () => Promise.resolve() } : await startPostgres();
   const admin = postgres(server.url, { max: 1 });
-  const [{ version }] = await admin<
-    [{ version: string }]
-  >`select current_setting('server_version') as version`;
+  const [{ version }] = await admin<[{ version: string }]>`select current_setting('server_version') as version`;
   // A file copy ends in a checkpoint, so no run pays for the writes of the one before. Before 15 it is the only way.
   const strategy = parseInt(version) >= 15 ? "strategy file_copy" : "";
   const created = new Set<string>();
@@ -29,9 +25,7 @@ export async function openDatabases(given?: string): Promise<Databases> {
     version,
     async create(template = "template0") {
       const name = `dueq_bench_${crypto.randomUUID().slice(0, 8)}`;
-      await admin.unsafe(
-        `create database ${name} template ${template} ${strategy}`,
-      );
+      await admin.unsafe(`create database ${name} template ${template} ${strategy}`);
       created.add(name);
       return name;
     },
@@ -39,8 +33,7 @@ export async function openDatabases(given?: string): Promise<Databases> {
       await admin.unsafe(`drop database ${name} with (force)`);
       created.delete(name);
     },
-    url: (name) =>
-      Object.assign(new URL(server.url), { pathname: `/${name}` }).href,
+    url: (name) => Object.assign(new URL(server.url), { pathname: `/${name}` }).href,
     async query(name, text) {
       const sql = postgres(databases.url(name), { max: 1, onnotice: () => {} });
       return await sql.unsafe(text).finally(() => sql.end());

@@ -32,19 +32,13 @@ export function buildForNode(): void {
 }
 
 export function versionOf(runtime: Runtime): string {
-  return execFileSync(COMMANDS[runtime][0], ["--version"], { encoding: "utf8" })
-    .match(/\d+\.\d+\.\d+/)![0];
+  return execFileSync(COMMANDS[runtime][0], ["--version"], { encoding: "utf8" }).match(/\d+\.\d+\.\d+/)![0];
 }
 
-function manifest(
-  directory: string,
-): { version: string; dependencies: Record<string, string> } {
+function manifest(directory: string): { version: string; dependencies: Record<string, string> } {
   return JSON.parse(readFileSync(join(directory, "package.json"), "utf8"));
 }
 
 function npm(cwd: string, ...args: string[]): void {
-  execFileSync("npm", [...args, "--loglevel=error"], {
-    cwd,
-    stdio: ["ignore", "ignore", "inherit"],
-  });
+  execFileSync("npm", [...args, "--loglevel=error"], { cwd, stdio: ["ignore", "ignore", "inherit"] });
 }

@@ -49,31 +49,18 @@ export class Trials {
     return this.#templates.get(key);
   }
 
-  #spawn(
-    { runtime, contender }: Case,
-    probe: Probe,
-    database: string,
-  ): Promise<Sample> {
-    return spawnProbe(runtime, {
-      subject: { url: this.#databases.url(database), contender },
-      probe,
-    }, this.#signal);
+  #spawn({ runtime, contender }: Case, probe: Probe, database: string): Promise<Sample> {
+    return spawnProbe(runtime, { subject: { url: this.#databases.url(database), contender }, probe }, this.#signal);
   }
 
-  async #verify(
-    { label, contender }: Case,
-    database: string,
-    { left = 0 }: Sample,
-  ): Promise<void> {
+  async #verify({ label, contender }: Case, database: string, { left = 0 }: Sample): Promise<void> {
     if (left === null) return;
     const [row] = await this.#databases.query(
       database,
       `select count(*)::int from ${JOBS[contender.system].unfinished}`,
     );
     if (row?.count !== left) {
-      throw new Error(
-        `${label} left ${row?.count} jobs unfinished, not ${left}.`,
-      );
+      throw new Error(`${label} left ${row?.count} jobs unfinished, not ${left}.`);
     }
   }
 }

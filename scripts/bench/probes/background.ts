@@ -11,10 +11,7 @@ export interface Params {
 
 const BATCH = 10_000;
 
-export async function run(
-  subject: Subject,
-  { kind, jobs }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { kind, jobs }: Params): Promise<Sample> {
   const queue = openDueq(subject);
   const add = adder(queue, kind);
   for (const payloads of batches(jobs, BATCH)) await add(payloads);
@@ -22,18 +19,14 @@ export async function run(
   return { figures: {} };
 }
 
-function adder(
-  { dueq, task, blocked }: DueqQueue,
-  kind: Params["kind"],
-): (payloads: Payload[]) => Promise<unknown> {
+function adder({ dueq, task, blocked }: DueqQueue, kind: Params["kind"]): (payloads: Payload[]) => Promise<unknown> {
   switch (kind) {
     case "future":
       return (payloads) => task.many(payloads, { schedule_at: "1 day" });
     case "expired":
       return (payloads) => task.many(payloads, { expire_at: "1ms" });
     case "finished":
-      return (payloads) =>
-        task.many(payloads).then(() => dueq.drain({ concurrency: 50 }));
+      return (payloads) => task.many(payloads).then(() => dueq.drain({ concurrency: 50 }));
     case "unknown": {
       const unknown = dueq.task({ name: "unknown", input }, () => {});
       return (payloads) => unknown.many(payloads);

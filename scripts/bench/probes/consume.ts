@@ -12,10 +12,7 @@ export interface Params {
   count: number;
 }
 
-export async function run(
-  subject: Subject,
-  { messages, count }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { messages, count }: Params): Promise<Sample> {
   const tally = new Tally(messages);
   const { dueq } = openDueq(subject);
   const queue = dueq.queue("messages", { input });
@@ -26,12 +23,14 @@ export async function run(
 
   const started = performance.now();
   while (tally.count < messages) {
-    await Promise.all((await queue.getMany(count)).map(async (message) => {
-      tally.record(message.data.n);
-      if (!await message.ack()) {
-        tally.fail(new Error(`Message ${message.id} was lost.`));
-      }
-    }));
+    await Promise.all(
+      (await queue.getMany(count)).map(async (message) => {
+        tally.record(message.data.n);
+        if (!(await message.ack())) {
+          tally.fail(new Error(`Message ${message.id} was lost.`));
+        }
+      }),
+    );
   }
   const jobs_per_s = perSecond(messages, performance.now() - started);
   await dueq.close();

@@ -1,8 +1,5 @@
 // Jobs a second, from starting the worker until the last outcome is committed.
-import {
-  setImmediate as nextTurn,
-  setTimeout as sleep,
-} from "node:timers/promises";
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import type { Sample, Subject } from "../protocol.ts";
 import { keyOf } from "../queues/payload.ts";
 import { openQueue } from "../queues/contender.ts";
@@ -35,7 +32,7 @@ export async function run(subject: Subject, params: Params): Promise<Sample> {
   const started = performance.now();
   const stop = await queue.work(handlerFor(params, tally));
   await tally.reached(jobs);
-  const elapsed = await observer.settled() - started;
+  const elapsed = (await observer.settled()) - started;
   const figures = { jobs_per_s: perSecond(jobs, elapsed), ...memory?.() };
 
   if (params.failing) await observer.expectCount("failed", jobs);
@@ -45,14 +42,12 @@ export async function run(subject: Subject, params: Params): Promise<Sample> {
   return { figures };
 }
 
-function handlerFor(
-  { handler_ms, exclusive_keys, failing }: Params,
-  tally: Tally,
-): Handler {
+function handlerFor({ handler_ms, exclusive_keys, failing }: Params, tally: Tally): Handler {
   if (exclusive_keys) return exclusiveHandler(exclusive_keys, tally);
   if (failing) {
     return ({ n }) => {
-      tally.record(n);
+      // In a slow run, the first retries fall due before the end.
+      if (!tally.has(n)) tally.record(n);
       throw new Error(`Job ${n} failed`);
     };
   }

@@ -12,10 +12,7 @@ export interface Params {
   bytes?: number;
 }
 
-export async function run(
-  subject: Subject,
-  { jobs, batch, bytes }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { jobs, batch, bytes }: Params): Promise<Sample> {
   const queue = await openQueue(subject);
   await queue.install();
   const started = performance.now();

@@ -12,10 +12,7 @@ export interface Params {
 
 const WARM_UP_MS = 500;
 
-export async function run(
-  subject: Subject,
-  { callers, duration_ms }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { callers, duration_ms }: Params): Promise<Sample> {
   const queue = await openQueue(subject);
   await queue.install();
   let enqueued = 0;
@@ -24,9 +21,7 @@ export async function run(
     const before = enqueued;
     const started = performance.now();
     await Promise.all(Array.from({ length: callers }, async () => {
-      while (performance.now() - started < milliseconds) {
-        await queue.enqueue(payload(enqueued++));
-      }
+      while (performance.now() - started < milliseconds) await queue.enqueue(payload(enqueued++));
     }));
     return perSecond(enqueued - before, performance.now() - started);
   }

@@ -18,10 +18,7 @@ const LAST_EXPIRED = `select from dueq.jobs
 const GAP_MS = 200;
 const MAX_SAMPLES = 10_000;
 
-export async function run(
-  subject: Subject,
-  { expired }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { expired }: Params): Promise<Sample> {
   const tally = new Tally(expired + MAX_SAMPLES);
   const timer = new StartTimer();
   const producer = openDueq(subject);
@@ -36,27 +33,15 @@ export async function run(
 
   const waits: number[] = [];
   do {
-    waits.push(
-      await timer.time(
-        payload(expired + waits.length),
-        (job) => producer.task(job),
-      ),
-    );
+    waits.push(await timer.time(payload(expired + waits.length), (job) => producer.task(job)));
     await sleep(GAP_MS);
-  } while (
-    (await producer.dueq.transaction((tx) => tx.query(LAST_EXPIRED))).length > 0
-  );
+  } while ((await producer.dueq.transaction((tx) => tx.query(LAST_EXPIRED))).length > 0);
   const cleared_ms = performance.now() - started;
 
   await stop();
   await Promise.all([producer.close(), worker.close()]);
   tally.verify(waits.length);
-  const figures = {
-    median_ms: median(waits),
-    worst_ms: Math.max(...waits),
-    cleared_ms,
-    samples: waits.length,
-  };
+  const figures = { median_ms: median(waits), worst_ms: Math.max(...waits), cleared_ms, samples: waits.length };
   // A cancelled job counts as not done.
   return { figures, left: expired };
 }

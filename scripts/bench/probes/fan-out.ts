@@ -10,24 +10,14 @@ export interface Params {
   children: number;
 }
 
-export async function run(
-  subject: Subject,
-  { children }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { children }: Params): Promise<Sample> {
   const tally = new Tally(children + 1);
   const observer = await observe(subject);
   const queue = openDueq(subject);
-  const parent = queue.dueq.task(
-    { name: `${TASK}-parent` },
-    async (_: void, context) => {
-      await Promise.all(
-        payloads(0, children).map((child) =>
-          context.call(`child-${child.n}`, queue.task, child)
-        ),
-      );
-      tally.record(children);
-    },
-  );
+  const parent = queue.dueq.task({ name: `${TASK}-parent` }, async (_: void, context) => {
+    await Promise.all(payloads(0, children).map((child) => context.call(`child-${child.n}`, queue.task, child)));
+    tally.record(children);
+  });
   const stop = await queue.work(({ n }) => tally.record(n));
 
   const started = performance.now();

@@ -17,8 +17,7 @@ const SCHEDULES = 100;
 const RUNS_OF_A_SCHEDULE = 10;
 /** Of each task's jobs. */
 const MIX = { completed: 45, failed: 1, scheduled: 2, ready: 2 };
-const ORIGINALS = TASKS *
-  Object.values(MIX).reduce((sum, count) => sum + count);
+const ORIGINALS = TASKS * Object.values(MIX).reduce((sum, count) => sum + count);
 
 export async function run(subject: Subject, { jobs }: Params): Promise<Sample> {
   await makeOriginals(subject);
@@ -32,19 +31,11 @@ async function makeOriginals(subject: Subject): Promise<void> {
   const tasks = Array.from(
     { length: TASKS },
     (_, index) =>
-      dueq.queue(`queue-${index % QUEUES}`).task({
-        name: `task-${index}`,
-        input,
-        max_retries: 0,
-      }, ({ n }) => {
-        if (n < MIX.failed) {
-          throw new Error("The mail server refused the message.");
-        }
+      dueq.queue(`queue-${index % QUEUES}`).task({ name: `task-${index}`, input, max_retries: 0 }, ({ n }) => {
+        if (n < MIX.failed) throw new Error("The mail server refused the message.");
       }),
   );
-  await Promise.all(
-    tasks.map((task) => task.many(payloads(0, MIX.completed + MIX.failed))),
-  );
+  await Promise.all(tasks.map((task) => task.many(payloads(0, MIX.completed + MIX.failed))));
   await dueq.drain();
   for (let index = 0; index < SCHEDULES; index++) {
     await dueq.schedule(`schedule-${index}`, {
@@ -53,16 +44,8 @@ async function makeOriginals(subject: Subject): Promise<void> {
       every: "1 day",
     });
   }
-  await Promise.all(
-    tasks.map((task) =>
-      task.many(payloads(0, MIX.scheduled), { schedule_at: "2 days" })
-    ),
-  );
-  await Promise.all(
-    tasks.map((task) =>
-      task.many(payloads(0, MIX.ready), { expected_at: "1h" })
-    ),
-  );
+  await Promise.all(tasks.map((task) => task.many(payloads(0, MIX.scheduled), { schedule_at: "2 days" })));
+  await Promise.all(tasks.map((task) => task.many(payloads(0, MIX.ready), { expected_at: "1h" })));
   await dueq.close();
 }
 
@@ -83,13 +66,9 @@ async function copy(url: string, copies: number): Promise<void> {
     order by age desc`);
   // The runs' jobs lie all over the table.
   await sql.unsafe(`
-    insert into ${
-    DUEQ_TABLE.replace(/jobs$/, "schedule_runs")
-  } (job_id, at, queue, schedule)
+    insert into ${DUEQ_TABLE.replace(/jobs$/, "schedule_runs")} (job_id, at, queue, schedule)
     select id, enqueued_at, queue, 'schedule-' || row_number() over () % ${SCHEDULES} from ${DUEQ_TABLE}
-    where id in (select n * ${copies + 1} from generate_series(1, ${
-    SCHEDULES * RUNS_OF_A_SCHEDULE
-  }) n)`);
+    where id in (select n * ${copies + 1} from generate_series(1, ${SCHEDULES * RUNS_OF_A_SCHEDULE}) n)`);
   await sql.end();
 }
 

@@ -16,19 +16,13 @@ export interface Params {
   handler_ms: number;
 }
 
-export async function run(
-  subject: Subject,
-  { workers, burst, slow_jobs, handler_ms }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { workers, burst, slow_jobs, handler_ms }: Params): Promise<Sample> {
   const tally = new Tally(burst + slow_jobs);
   const observer = await observe(subject);
   const producer = await openQueue(subject);
   await producer.install();
-  const handler: Handler = ({ n }) =>
-    n < burst ? tally.record(n) : sleep(handler_ms).then(() => tally.record(n));
-  const queues = await Promise.all(
-    Array.from({ length: workers }, () => openQueue(subject)),
-  );
+  const handler: Handler = ({ n }) => n < burst ? tally.record(n) : sleep(handler_ms).then(() => tally.record(n));
+  const queues = await Promise.all(Array.from({ length: workers }, () => openQueue(subject)));
   const stops = await Promise.all(queues.map((queue) => queue.work(handler)));
   await tally.reached(burst);
 

@@ -23,10 +23,7 @@ export interface Params {
 const WARM_UP_MS = 2500;
 const BLOCKER = -1;
 
-export async function run(
-  subject: Subject,
-  { workers, jobs_per_s, duration_ms, trouble }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { workers, jobs_per_s, duration_ms, trouble }: Params): Promise<Sample> {
   const tally = new Tally(WARM_UP_MS + duration_ms);
   const observer = await observe(subject);
   const statements = countStatements();
@@ -35,10 +32,7 @@ export async function run(
   const startedAt: number[] = [];
   const unblock = Promise.withResolvers<void>();
   let blocked = 0;
-  const handler = (
-    n: number,
-    at = performance.now(),
-  ): Promise<void> | undefined => {
+  const handler = (n: number, at = performance.now()): Promise<void> | undefined => {
     if (n === BLOCKER) {
       blocked++;
       return unblock.promise;
@@ -47,13 +41,8 @@ export async function run(
     tally.record(n);
   };
 
-  const kill = trouble === "killed"
-    ? await startRemoteWorker(subject, handler)
-    : undefined;
-  const clients = Array.from(
-    { length: workers - (kill ? 1 : 0) },
-    () => openDueq(subject),
-  );
+  const kill = trouble === "killed" ? await startRemoteWorker(subject, handler) : undefined;
+  const clients = Array.from({ length: workers - (kill ? 1 : 0) }, () => openDueq(subject));
   for (const client of clients) {
     await client.work(({ n }) => handler(n));
     if (trouble !== "full" || blocked > 0) continue;
@@ -69,7 +58,7 @@ export async function run(
     for (
       let at = performance.now(), end = at + milliseconds;
       at < end;
-      at -= Math.log(Math.random()) * 1000 / jobs_per_s
+      at -= (Math.log(Math.random()) * 1000) / jobs_per_s
     ) {
       await sleep(Math.max(0, at - performance.now()));
       enqueuedAt.set(enqueued, performance.now());
@@ -90,11 +79,5 @@ export async function run(
   await observer.settled();
   await Promise.all([producer, ...clients].map((client) => client.close()));
   tally.verify(enqueued);
-  return {
-    figures: {
-      median_ms: median(waits),
-      worst_ms: Math.max(...waits),
-      round_trips_per_job,
-    },
-  };
+  return { figures: { median_ms: median(waits), worst_ms: Math.max(...waits), round_trips_per_job } };
 }

@@ -11,15 +11,9 @@ export interface Params {
 
 const POLL_MS = 2000;
 
-export async function run(
-  subject: Subject,
-  { polls }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { polls }: Params): Promise<Sample> {
   let queries = 0;
-  const sql = postgres(subject.url, {
-    debug: () => queries++,
-    onnotice: () => {},
-  });
+  const sql = postgres(subject.url, { debug: () => queries++, onnotice: () => {} });
   const { dueq } = openDueq(subject, { sql });
   const worker = await dueq.work({ poll: `${POLL_MS}ms` });
   // Half a poll leaves start-up behind, and keeps both ends of the window away from a tick.

@@ -17,8 +17,7 @@ const PAGES = {
   running_jobs: "view=jobs&state=running",
   fruitless_search: "view=jobs&task=no-such-task",
   error_search: "view=jobs&error=refused",
-  confirmation:
-    "view=confirm&action=retry&state=failed&queue=queue-0&task=task-0",
+  confirmation: "view=confirm&action=retry&state=failed&queue=queue-0&task=task-0",
   failures_of_an_hour: "view=failures&since=1h",
   payload_search: 'view=jobs&payload={"n":-1}',
   payload_text_search: "view=jobs&payload=nobody",
@@ -46,19 +45,11 @@ export async function run(subject: Subject): Promise<Sample> {
   const handler = dueq.handler({ secret: SECRET });
   const get = async (path: string): Promise<string> => {
     const headers = { authorization: `Bearer ${SECRET}` };
-    const response = await handler.fetch(
-      new Request(`http://localhost${path}`, { headers }),
-    );
-    if (response.status >= 400) {
-      throw new Error(`${path} answered ${response.status}.`);
-    }
+    const response = await handler.fetch(new Request(`http://localhost${path}`, { headers }));
+    if (response.status >= 400) throw new Error(`${path} answered ${response.status}.`);
     return await response.text();
   };
-  const [waiting] = await dueq.jobs({
-    queue: "queue-1",
-    state: "ready",
-    limit: 1,
-  });
+  const [waiting] = await dueq.jobs({ queue: "queue-1", state: "ready", limit: 1 });
   let commonest: { filter: object } | undefined;
   const looks: Record<string, () => Promise<unknown>> = {
     stats: () => dueq.stats(),
@@ -68,23 +59,16 @@ export async function run(subject: Subject): Promise<Sample> {
     jobs_of_a_task: () => dueq.jobs({ queue: "queue-0", task: "task-0" }),
     jobs_of_an_empty_queue: () => dueq.jobs({ queue: "no-such-queue" }),
     payload_search: () => get('/jobs?payload={"n":-1}'),
-    failures: async () =>
-      void ([commonest] = await dueq.failures({ since: "1h" })),
+    failures: async () => void ([commonest] = await dueq.failures({ since: "1h" })),
     confirmation_of_a_group_page: () =>
-      get(
-        `/dashboard?view=confirm&action=retry&${new URLSearchParams(
-          commonest!.filter as Record<string, string>,
-        )}`,
-      ),
+      get(`/dashboard?view=confirm&action=retry&${new URLSearchParams(commonest!.filter as Record<string, string>)}`),
     workers: () => dueq.workers(),
     explain: () => get(`/jobs/${waiting!.id}/explain`),
     history: () => dueq.history("task-0"),
     logs: () => get("/jobs/1/logs"),
     metrics: () => get("/metrics"),
   };
-  for (const [name, query] of Object.entries(PAGES)) {
-    looks[`${name}_page`] = () => get(`/dashboard?${query}`);
-  }
+  for (const [name, query] of Object.entries(PAGES)) looks[`${name}_page`] = () => get(`/dashboard?${query}`);
   const figures: Figures = {};
   for (const [name, look] of Object.entries(looks)) {
     const started = performance.now();
@@ -92,7 +76,5 @@ export async function run(subject: Subject): Promise<Sample> {
     figures[`${name}_ms`] = performance.now() - started;
   }
   await dueq.close();
-  return {
-    figures: { slowest_ms: Math.max(...Object.values(figures)), ...figures },
-  };
+  return { figures: { slowest_ms: Math.max(...Object.values(figures)), ...figures } };
 }

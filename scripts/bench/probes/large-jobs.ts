@@ -13,13 +13,8 @@ const RANDOM_BYTES = 786_000;
 
 export async function run(subject: Subject, { jobs }: Params): Promise<Sample> {
   const { dueq } = openDueq(subject);
-  const upload = dueq.task(
-    { name: "upload" },
-    (_: { n: number; data: string }) => {},
-  );
-  for (let n = 0; n < jobs; n++) {
-    await upload({ n, data: randomBytes(RANDOM_BYTES).toString("base64") });
-  }
+  const upload = dueq.task({ name: "upload" }, (_: { n: number; data: string }) => {});
+  for (let n = 0; n < jobs; n++) await upload({ n, data: randomBytes(RANDOM_BYTES).toString("base64") });
   await dueq.close();
   return { figures: {} };
 }

@@ -34,9 +34,7 @@ export async function run(subject: Subject, params: Params): Promise<Sample> {
   const observer = await observe(subject);
   const producer = await openQueue(subject);
   await producer.install();
-  const enqueue = params.in_transaction
-    ? await inTransaction(subject)
-    : producer.enqueue;
+  const enqueue = params.in_transaction ? await inTransaction(subject) : producer.enqueue;
   const stop = params.worker === "another process"
     ? await startRemoteWorker(subject, started)
     : await producer.work(({ n }) => started(n));
@@ -60,18 +58,10 @@ export async function run(subject: Subject, params: Params): Promise<Sample> {
   await stop();
   await producer.close();
   tally.verify(enqueued);
-  return {
-    figures: {
-      median_ms: median(waits),
-      p99_ms: percentile(waits, 0.99),
-      samples: waits.length,
-    },
-  };
+  return { figures: { median_ms: median(waits), p99_ms: percentile(waits, 0.99), samples: waits.length } };
 }
 
-async function inTransaction(
-  subject: Subject,
-): Promise<(job: Payload) => Promise<unknown>> {
+async function inTransaction(subject: Subject): Promise<(job: Payload) => Promise<unknown>> {
   // Loaded here, so that a peer is not measured with dueq in its process.
   const { task } = (await import("../queues/dueq.ts")).openDueq(subject);
   const sql = postgres(subject.url);

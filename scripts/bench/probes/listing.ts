@@ -17,21 +17,13 @@ const SECRET = "the-benchmark's-secret";
 /** Each job's payload is longer than this. */
 const PAYLOAD_BYTES = 1_000_000;
 
-export async function run(
-  { url }: Subject,
-  { way, jobs, runtime }: Params,
-): Promise<Sample> {
+export async function run({ url }: Subject, { way, jobs, runtime }: Params): Promise<Sample> {
   const serves = way === "GET /jobs" || way === "dashboard";
   const words = serves
     ? ["serve", "--port", "0", "--host", "127.0.0.1"]
     : [...way.split(" ").slice(1), "--limit", `${jobs}`];
   const [binary, ...args] = COMMANDS[runtime];
-  const child = spawn(binary, [
-    ...args,
-    join(BENCH, "probes", "support", "measured-cli.ts"),
-    ...words,
-    "--no-tasks",
-  ], {
+  const child = spawn(binary, [...args, join(BENCH, "probes", "support", "measured-cli.ts"), ...words, "--no-tasks"], {
     env: { ...process.env, DATABASE_URL: url, DUEQ_SECRET: SECRET },
     stdio: ["ignore", "pipe", "pipe"],
   });
@@ -45,20 +37,12 @@ export async function run(
     if (served) origin.resolve(served[0]);
   };
   child.stderr.on("data", hear);
-  child.stdout.on(
-    "data",
-    serves ? hear : (chunk: Uint8Array) => bytes += chunk.length,
-  );
+  child.stdout.on("data", serves ? hear : (chunk: Uint8Array) => bytes += chunk.length);
   if (serves) {
     try {
-      const address = await Promise.race([
-        origin.promise,
-        closed.then(() => Promise.reject(new Error(log))),
-      ]);
+      const address = await Promise.race([origin.promise, closed.then(() => Promise.reject(new Error(log)))]);
       if (way === "dashboard") await pageThrough(`${address}/dashboard`, jobs);
-      else {for await (
-          const chunk of (await get(`${address}/jobs?limit=${jobs}`)).body!
-        ) bytes += chunk.length;}
+      else for await (const chunk of (await get(`${address}/jobs?limit=${jobs}`)).body!) bytes += chunk.length;
     } finally {
       child.kill();
     }
@@ -79,15 +63,11 @@ async function pageThrough(dashboard: string, jobs: number): Promise<void> {
     listed += page.match(/<tr id="job-/g)?.length ?? 0;
     query = /href="([^"]+)">Older/.exec(page)?.[1]?.replaceAll("&amp;", "&");
   }
-  if (listed !== jobs) {
-    throw new Error(`The dashboard listed ${listed} jobs, not ${jobs}.`);
-  }
+  if (listed !== jobs) throw new Error(`The dashboard listed ${listed} jobs, not ${jobs}.`);
 }
 
 async function get(address: string): Promise<Response> {
-  const response = await fetch(address, {
-    headers: { authorization: `Bearer ${SECRET}` },
-  });
+  const response = await fetch(address, { headers: { authorization: `Bearer ${SECRET}` } });
   if (!response.ok) throw new Error(`${address} answered ${response.status}.`);
   return response;
 }

@@ -17,27 +17,15 @@ export interface Params {
 }
 
 /** Five in each hundred, and one of those is limited. */
-const throws = (n: number): boolean => n % 100 % 21 === 0;
+const throws = (n: number): boolean => (n % 100) % 21 === 0;
 
-export async function run(
-  subject: Subject,
-  { jobs, workers, handler_ms, round_trip_ms }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { jobs, workers, handler_ms, round_trip_ms }: Params): Promise<Sample> {
   const tally = new Tally(jobs);
   const observer = await observe(subject);
   const url = new URL(subject.url);
-  const link = startCompanion("slow-link", {
-    host: url.hostname,
-    port: Number(url.port),
-    delay_ms: round_trip_ms,
-  });
+  const link = startCompanion("slow-link", { host: url.hostname, port: Number(url.port), delay_ms: round_trip_ms });
   url.host = `127.0.0.1:${await link.nextLine()}`;
-  const queues = await Promise.all(
-    Array.from(
-      { length: workers },
-      () => openQueue({ ...subject, url: url.href }),
-    ),
-  );
+  const queues = await Promise.all(Array.from({ length: workers }, () => openQueue({ ...subject, url: url.href })));
   const runningKeys = new Set<string | undefined>();
   let thrown = 0;
 
@@ -58,7 +46,7 @@ export async function run(
   const started = performance.now();
   const stops = await Promise.all(queues.map((queue) => queue.work(handler)));
   await tally.reached(jobs);
-  const jobs_per_s = perSecond(jobs, await observer.settled() - started);
+  const jobs_per_s = perSecond(jobs, (await observer.settled()) - started);
   await observer.expectCount("failed", thrown);
   await Promise.all(stops.map((stop) => stop()));
   await Promise.all(queues.map((queue) => queue.close()));

@@ -15,10 +15,7 @@ export interface Params {
 /** The share of the jobs at each end that is left out, while the workers connect and while the backlog runs out. */
 const MARGIN = 0.05;
 
-export async function run(
-  subject: Subject,
-  { workers, jobs, handler_ms }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { workers, jobs, handler_ms }: Params): Promise<Sample> {
   const tally = new Tally(jobs);
   let running = 0;
   let peak = 0;

@@ -19,10 +19,7 @@ export interface Params {
 const SAMPLES = 20;
 const GAP_MS = 50;
 
-export async function run(
-  subject: Subject,
-  { backlog, handler_ms, options }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { backlog, handler_ms, options }: Params): Promise<Sample> {
   const tally = new Tally(backlog + SAMPLES);
   const timer = new StartTimer();
   const producer = openDueq(subject);
@@ -37,12 +34,7 @@ export async function run(
   await tally.reached(Math.ceil(backlog / 50));
   const waits: number[] = [];
   do {
-    waits.push(
-      await timer.time(
-        payload(backlog + waits.length),
-        (job) => producer.task(job, options),
-      ),
-    );
+    waits.push(await timer.time(payload(backlog + waits.length), (job) => producer.task(job, options)));
     await sleep(GAP_MS);
   } while (waits.length < SAMPLES && tally.count < backlog * 0.8);
 
@@ -50,11 +42,7 @@ export async function run(
   await Promise.all([producer.close(), worker.close()]);
   tally.verify(tally.count);
   return {
-    figures: {
-      median_ms: median(waits),
-      worst_ms: Math.max(...waits),
-      samples: waits.length,
-    },
+    figures: { median_ms: median(waits), worst_ms: Math.max(...waits), samples: waits.length },
     left: backlog + waits.length - tally.count,
   };
 }

@@ -15,10 +15,7 @@ export interface Params {
 
 const WARM_UP_MS = 700;
 
-export async function run(
-  subject: Subject,
-  { producers, clients, duration_ms }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { producers, clients, duration_ms }: Params): Promise<Sample> {
   const sql = postgres(subject.url, { max: producers });
   const queues = Array.from({ length: clients }, () => openDueq(subject));
   for (const queue of queues) await queue.install();
@@ -27,12 +24,14 @@ export async function run(
   async function rateOver(milliseconds: number): Promise<number> {
     const before = enqueued;
     const started = performance.now();
-    await Promise.all(Array.from({ length: producers }, async (_, index) => {
-      const { task } = queues[index % clients]!;
-      while (performance.now() - started < milliseconds) {
-        await sql.begin((tx) => task(payload(enqueued++), { tx }));
-      }
-    }));
+    await Promise.all(
+      Array.from({ length: producers }, async (_, index) => {
+        const { task } = queues[index % clients]!;
+        while (performance.now() - started < milliseconds) {
+          await sql.begin((tx) => task(payload(enqueued++), { tx }));
+        }
+      }),
+    );
     return perSecond(enqueued - before, performance.now() - started);
   }
 

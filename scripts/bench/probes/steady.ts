@@ -12,12 +12,7 @@ export interface Params {
   duration_ms: number;
 }
 
-type Point = {
-  second: number;
-  jobs_per_s: number;
-  table_mb: number;
-  indexes_mb: number;
-};
+type Point = { second: number; jobs_per_s: number; table_mb: number; indexes_mb: number };
 
 const POINTS = 30;
 const BATCH = 1000;
@@ -25,10 +20,7 @@ const BACKLOG = 10_000;
 /** Sizes the tally, well above any rate that one worker can reach. */
 const MOST_JOBS_PER_MS = 250;
 
-export async function run(
-  subject: Subject,
-  { duration_ms }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { duration_ms }: Params): Promise<Sample> {
   const tally = new Tally(duration_ms * MOST_JOBS_PER_MS);
   const observer = await observe(subject);
   const producer = await openQueue(subject);
@@ -38,11 +30,7 @@ export async function run(
 
   const watching = watch(tally, observer, duration_ms);
   let enqueued = 0;
-  for (
-    const end = performance.now() + duration_ms;
-    performance.now() < end;
-    enqueued += BATCH
-  ) {
+  for (const end = performance.now() + duration_ms; performance.now() < end; enqueued += BATCH) {
     await tally.reached(enqueued - BACKLOG);
     await producer.enqueueMany(payloads(enqueued, BATCH));
   }
@@ -56,11 +44,7 @@ export async function run(
   return { figures: summarise(series), series };
 }
 
-async function watch(
-  tally: Tally,
-  observer: Observer,
-  duration_ms: number,
-): Promise<Point[]> {
+async function watch(tally: Tally, observer: Observer, duration_ms: number): Promise<Point[]> {
   const series: Point[] = [];
   const started = performance.now();
   for (let point = 1; point <= POINTS; point++) {
@@ -68,11 +52,7 @@ async function watch(
     await sleep(Math.max(1, started + duration_ms * point / POINTS - since));
     const now = performance.now();
     const jobs_per_s = perSecond(tally.count - count, now - since);
-    series.push({
-      second: Math.round((now - started) / 1000),
-      jobs_per_s,
-      ...await observer.sizes(),
-    });
+    series.push({ second: Math.round((now - started) / 1000), jobs_per_s, ...await observer.sizes() });
   }
   return series;
 }
@@ -80,10 +60,8 @@ async function watch(
 /** Sizes rise and fall with each vacuum, so growth compares peaks, and skips the third in which they first fill. */
 function summarise(series: Point[]): Figures {
   const [first, middle, last] = thirds(series);
-  const rate = (points: Point[]): number =>
-    median(points.map((point) => point.jobs_per_s));
-  const peak = (points: Point[], size: keyof Point): number =>
-    Math.max(...points.map((point) => point[size]));
+  const rate = (points: Point[]): number => median(points.map((point) => point.jobs_per_s));
+  const peak = (points: Point[], size: keyof Point): number => Math.max(...points.map((point) => point[size]));
   return {
     jobs_per_s: rate(series),
     table_mb: peak(series, "table_mb"),

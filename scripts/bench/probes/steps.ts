@@ -19,10 +19,7 @@ export interface Params {
 
 const WARM_UP_JOBS = 20;
 
-export async function run(
-  subject: Subject,
-  { jobs, steps, callers }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { jobs, steps, callers }: Params): Promise<Sample> {
   const observer = await observe(subject);
   const queue = await openQueue(subject);
   await queue.install();
@@ -30,20 +27,14 @@ export async function run(
   const stop = await queue.work(({ n }) => tally.record(n));
   for (const job of payloads(jobs, WARM_UP_JOBS)) await queue.call!(job);
   const started = performance.now();
-  const times = callers === "one by one"
-    ? await timeEach(queue, jobs)
-    : await startAll(queue, jobs, callers);
+  const times = callers === "one by one" ? await timeEach(queue, jobs) : await startAll(queue, jobs, callers);
   await tally.reached(jobs + WARM_UP_JOBS);
-  const elapsed = await observer.settled() - started;
+  const elapsed = (await observer.settled()) - started;
   await observer.expectCount("steps", (jobs + WARM_UP_JOBS) * steps);
   await stop();
   await queue.close();
   tally.verify(jobs + WARM_UP_JOBS);
-  return {
-    figures: times
-      ? { median_ms: median(times) }
-      : { jobs_per_s: perSecond(jobs, elapsed) },
-  };
+  return { figures: times ? { median_ms: median(times) } : { jobs_per_s: perSecond(jobs, elapsed) } };
 }
 
 async function timeEach(queue: Queue, jobs: number): Promise<number[]> {
@@ -57,16 +48,14 @@ async function timeEach(queue: Queue, jobs: number): Promise<number[]> {
   return times;
 }
 
-async function startAll(
-  queue: Queue,
-  jobs: number,
-  callers: "queued" | number,
-): Promise<undefined> {
+async function startAll(queue: Queue, jobs: number, callers: "queued" | number): Promise<undefined> {
   if (callers === "queued") {
-    return void await queue.enqueueMany(payloads(0, jobs));
+    return void (await queue.enqueueMany(payloads(0, jobs)));
   }
   let next = 0;
-  await Promise.all(Array.from({ length: callers }, async () => {
-    while (next < jobs) await queue.call!(payload(next++));
-  }));
+  await Promise.all(
+    Array.from({ length: callers }, async () => {
+      while (next < jobs) await queue.call!(payload(next++));
+    }),
+  );
 }

@@ -17,35 +17,28 @@ const INSERT = "insert into effects (n, recipient) values ($1, $2)";
 /** As many as dueq opens for transactions. */
 const CONNECTIONS = 20;
 
-export async function run(
-  subject: Subject,
-  { jobs, bare }: Params,
-): Promise<Sample> {
+export async function run(subject: Subject, { jobs, bare }: Params): Promise<Sample> {
   const sql = postgres(subject.url, { max: CONNECTIONS });
   await sql`create table effects (n integer primary key, recipient text not null)`;
-  const ms =
-    await (bare
-      ? timeLoop(sql, payloads(0, jobs))
-      : timeDrain(subject, payloads(0, jobs)));
+  const ms = await (bare ? timeLoop(sql, payloads(0, jobs)) : timeDrain(subject, payloads(0, jobs)));
   const [stored] = await sql`select count(*)::int from effects`;
   if (stored!.count !== jobs) {
     throw new Error(`${stored!.count} rows were stored, not ${jobs}.`);
   }
-  return {
-    figures: { jobs_per_s: perSecond(jobs, ms) },
-    left: bare ? null : 0,
-  };
+  return { figures: { jobs_per_s: perSecond(jobs, ms) }, left: bare ? null : 0 };
 }
 
 /** The same statement, sent the same way as `tx.query` sends it. */
 async function timeLoop(sql: postgres.Sql, rows: Payload[]): Promise<number> {
   const started = performance.now();
-  await Promise.all(Array.from({ length: CONNECTIONS }, async () => {
-    while (rows.length > 0) {
-      const { n, to } = rows.pop()!;
-      await sql.begin((tx) => tx.unsafe(INSERT, [n, to]));
-    }
-  }));
+  await Promise.all(
+    Array.from({ length: CONNECTIONS }, async () => {
+      while (rows.length > 0) {
+        const { n, to } = rows.pop()!;
+        await sql.begin((tx) => tx.unsafe(INSERT, [n, to]));
+      }
+    }),
+  );
   return performance.now() - started;
 }
 
@@ -53,20 +46,19 @@ async function timeDrain(subject: Subject, rows: Payload[]): Promise<number> {
   const tally = new Tally(rows.length);
   const observer = await observe(subject);
   const queue = openDueq(subject);
-  const task = queue.dueq.task({
-    name: `${TASK}-transactional`,
-    input,
-    transactional: true,
-  }, async ({ n, to }, job) => {
-    await job.tx.query(INSERT, [n, to]);
-    tally.record(n);
-  });
+  const task = queue.dueq.task(
+    { name: `${TASK}-transactional`, input, transactional: true },
+    async ({ n, to }, job) => {
+      await job.tx.query(INSERT, [n, to]);
+      tally.record(n);
+    },
+  );
   await task.many(rows);
   await observer.vacuum();
   const started = performance.now();
   const stop = await queue.work(() => {});
   await tally.reached(rows.length);
-  const ms = await observer.settled() - started;
+  const ms = (await observer.settled()) - started;
   await stop();
   await queue.close();
   tally.verify(rows.length);

@@ -20,15 +20,10 @@ const SCHEMA = `
   );
   create index on bare_jobs (id) where state = 'ready'`;
 
-const SETTLE = {
-  deleted: "delete from bare_jobs",
-  kept: "update bare_jobs set state = 'completed'",
-};
+const SETTLE = { deleted: "delete from bare_jobs", kept: "update bare_jobs set state = 'completed'" };
 
 export function open(url: string, { finished, batch, loops }: Settings): Queue {
-  const sql = postgres(url, {
-    connection: { enable_seqscan: "off", enable_bitmapscan: "off" },
-  });
+  const sql = postgres(url, { connection: { enable_seqscan: "off", enable_bitmapscan: "off" } });
   const exchange = `
     with settled as (${SETTLE[finished]} where id = any($1::bigint[]))
     update bare_jobs set state = 'running'
@@ -39,11 +34,7 @@ export function open(url: string, { finished, batch, loops }: Settings): Queue {
   async function loop(handler: Handler, stopped: () => boolean): Promise<void> {
     let ids: string[] = [];
     do {
-      const jobs = await sql.unsafe<{ id: string; payload: Payload }[]>(
-        exchange,
-        [ids],
-        { prepare: true },
-      );
+      const jobs = await sql.unsafe<{ id: string; payload: Payload }[]>(exchange, [ids], { prepare: true });
       await Promise.all(jobs.map((job) => handler(job.payload)));
       ids = jobs.map((job) => job.id);
     } while (ids.length > 0 || !stopped());
@@ -51,19 +42,12 @@ export function open(url: string, { finished, batch, loops }: Settings): Queue {
 
   return {
     install: async () => void await sql.unsafe(SCHEMA),
-    enqueue: (payload) =>
-      sql`insert into bare_jobs (payload) values (${
-        JSON.stringify(payload)
-      }::text::jsonb)`,
+    enqueue: (payload) => sql`insert into bare_jobs (payload) values (${JSON.stringify(payload)}::text::jsonb)`,
     enqueueMany: (payloads) =>
-      sql`insert into bare_jobs (payload) select jsonb_array_elements(${
-        JSON.stringify(payloads)
-      }::text::jsonb)`,
+      sql`insert into bare_jobs (payload) select jsonb_array_elements(${JSON.stringify(payloads)}::text::jsonb)`,
     work(handler) {
       let stopped = false;
-      const running = Promise.all(
-        Array.from({ length: loops }, () => loop(handler, () => stopped)),
-      );
+      const running = Promise.all(Array.from({ length: loops }, () => loop(handler, () => stopped)));
       return Promise.resolve(async () => {
         stopped = true;
         await running;

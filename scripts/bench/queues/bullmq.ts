@@ -1,10 +1,4 @@
-import {
-  createPostgresBackend,
-  type JobsOptions,
-  PostgresConnection,
-  Queue as BullQueue,
-  Worker,
-} from "bullmq";
+import { createPostgresBackend, type JobsOptions, PostgresConnection, Queue as BullQueue, Worker } from "bullmq";
 import { type Payload, TASK } from "./payload.ts";
 import type { Queue } from "./queue.ts";
 
@@ -18,48 +12,29 @@ export interface Settings {
 
 type Producer = Pick<BullQueue, "add" | "addBulk" | "waitUntilReady" | "close">;
 
-export function open(
-  url: string,
-  { concurrency, pool, job: opts }: Settings,
-): Queue {
+export function open(url: string, { concurrency, pool, job: opts }: Settings): Queue {
   const connection = { connectionString: url, max: pool };
   let started: Producer | undefined;
-  const queue = (): Producer =>
-    started ??= new BullQueue(TASK, { connection }, createPostgresBackend);
+  const queue = (): Producer => started ??= new BullQueue(TASK, { connection }, createPostgresBackend);
 
   return {
     async install() {
-      const migrating = new PostgresConnection({
-        ...connection,
-        migrate: true,
-      });
+      const migrating = new PostgresConnection({ ...connection, migrate: true });
       await migrating.waitUntilReady();
       await migrating.close();
       await queue().waitUntilReady();
     },
     enqueue: (data) => queue().add(TASK, data, opts),
-    enqueueMany: (payloads) =>
-      queue().addBulk(payloads.map((data) => ({ name: TASK, data, opts }))),
+    enqueueMany: (payloads) => queue().addBulk(payloads.map((data) => ({ name: TASK, data, opts }))),
     async work(handler) {
-      const process = async ({ data }: { data: Payload }): Promise<void> =>
-        await handler(data);
-      const worker = new Worker(
-        TASK,
-        process,
-        { connection, concurrency },
-        createPostgresBackend,
-      );
+      const process = async ({ data }: { data: Payload }): Promise<void> => await handler(data);
+      const worker = new Worker(TASK, process, { connection, concurrency }, createPostgresBackend);
       await worker.waitUntilReady();
       return () => worker.close();
     },
     async runOne(handler) {
       const token = crypto.randomUUID();
-      const worker = new Worker(
-        TASK,
-        null,
-        { connection },
-        createPostgresBackend,
-      );
+      const worker = new Worker(TASK, null, { connection }, createPostgresBackend);
       const job = await worker.getNextJob(token, { block: false });
       if (job) {
         await handler(job.data);

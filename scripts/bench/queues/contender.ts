@@ -7,18 +7,9 @@ import type { Settings as PgBoss } from "./pg-boss.ts";
 import type { Queue } from "./queue.ts";
 
 /** A queue and its settings; `system` is its file here. */
-export type Contender =
-  | BareSql
-  | Bullmq
-  | Dbos
-  | Dueq
-  | GraphileWorker
-  | PgBoss;
+export type Contender = BareSql | Bullmq | Dbos | Dueq | GraphileWorker | PgBoss;
 
-export async function openQueue(
-  { url, contender }: { url: string; contender: Contender },
-): Promise<Queue> {
-  const { open }: { open(url: string, settings: Contender): Queue } =
-    await import(`./${contender.system}.ts`);
+export async function openQueue({ url, contender }: { url: string; contender: Contender }): Promise<Queue> {
+  const { open }: { open(url: string, settings: Contender): Queue } = await import(`./${contender.system}.ts`);
   return open(url, contender);
 }

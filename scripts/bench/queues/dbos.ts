@@ -1,11 +1,5 @@
 import { DBOS } from "@dbos-inc/dbos-sdk";
-import {
-  type Keyed,
-  keyIfAny,
-  LIMITED_TASK,
-  type Payload,
-  TASK,
-} from "./payload.ts";
+import { type Keyed, keyIfAny, LIMITED_TASK, type Payload, TASK } from "./payload.ts";
 import { type Handler, type Queue, runSteps } from "./queue.ts";
 
 export interface Settings extends Keyed {
@@ -22,34 +16,25 @@ export interface Settings extends Keyed {
 export function open(url: string, settings: Settings): Queue {
   const { pool, steps = 0, concurrency = 1, poll_ms } = settings;
   let handle: Handler = () => {};
-  const workflow = DBOS.registerWorkflow(async (payload: Payload) => {
-    await runSteps(steps, (name, body) => DBOS.runStep(body, { name }));
-    await handle(payload);
-  }, { name: TASK });
+  const workflow = DBOS.registerWorkflow(
+    async (payload: Payload) => {
+      await runSteps(steps, (name, body) => DBOS.runStep(body, { name }));
+      await handle(payload);
+    },
+    { name: TASK },
+  );
 
   async function launch(listenQueues: string[]): Promise<void> {
     if (DBOS.isInitialized()) return;
     const logger = { debug() {}, info() {}, warn() {}, error() {} };
-    const config = {
-      systemDatabaseUrl: url,
-      systemDatabasePoolSize: pool,
-      logger,
-      listenQueues,
-    };
-    DBOS.setConfig({
-      name: "bench",
-      applicationVersion: "1",
-      tracingEnabled: false,
-      ...config,
-    });
+    const config = { systemDatabaseUrl: url, systemDatabasePoolSize: pool, logger, listenQueues };
+    DBOS.setConfig({ name: "bench", applicationVersion: "1", tracingEnabled: false, ...config });
     await DBOS.launch();
   }
 
   function enqueue(payload: Payload): Promise<unknown> {
     const key = keyIfAny(payload, settings);
-    const where = key
-      ? { queueName: LIMITED_TASK, enqueueOptions: { queuePartitionKey: key } }
-      : { queueName: TASK };
+    const where = key ? { queueName: LIMITED_TASK, enqueueOptions: { queuePartitionKey: key } } : { queueName: TASK };
     return DBOS.startWorkflow(workflow, where)(payload);
   }
 
@@ -59,16 +44,9 @@ export function open(url: string, settings: Settings): Queue {
       // A limit for each key needs a queue of its own, which gets its share of the concurrency.
       const limited = settings.mixed ? concurrency / 5 : 0;
       const polling = { minPollingIntervalMs: poll_ms };
-      await DBOS.registerQueue(TASK, {
-        ...polling,
-        workerConcurrency: concurrency - limited,
-      });
+      await DBOS.registerQueue(TASK, { ...polling, workerConcurrency: concurrency - limited });
       if (!limited) return;
-      await DBOS.registerQueue(LIMITED_TASK, {
-        ...polling,
-        workerConcurrency: limited,
-        partitionConcurrency: 1,
-      });
+      await DBOS.registerQueue(LIMITED_TASK, { ...polling, workerConcurrency: limited, partitionConcurrency: 1 });
     },
     enqueue,
     enqueueMany: (payloads) => Promise.all(payloads.map(enqueue)),
@@ -78,11 +56,8 @@ export function open(url: string, settings: Settings): Queue {
       return () => DBOS.shutdown();
     },
     // A direct call is its fastest way to run a workflow, as no queue is polled.
-    call: workflow,
-    runOne: () =>
-      Promise.reject(
-        new Error("DBOS has no way to run one queued workflow and stop."),
-      ),
-    close: async () => void (DBOS.isInitialized() && await DBOS.shutdown()),
+    call: (payload) => workflow(payload),
+    runOne: () => Promise.reject(new Error("DBOS has no way to run one queued workflow and stop.")),
+    close: async () => void (DBOS.isInitialized() && (await DBOS.shutdown())),
   };
 }

@@ -21,18 +21,9 @@ export interface Settings extends Keyed {
 export function open(url: string, settings: Settings): Queue {
   const { worker, unique, max_attempts } = settings;
   // Its own logger prints a line for every job, which would measure the terminal.
-  const options = {
-    preset: {
-      worker: {
-        ...worker,
-        connectionString: url,
-        logger: new Logger(() => () => {}),
-      },
-    },
-  };
+  const options = { preset: { worker: { ...worker, connectionString: url, logger: new Logger(() => () => {}) } } };
   let started: Promise<WorkerUtils> | undefined;
-  const utils = (): Promise<WorkerUtils> =>
-    started ??= makeWorkerUtils(options);
+  const utils = (): Promise<WorkerUtils> => (started ??= makeWorkerUtils(options));
   // A named queue runs one job at a time.
   const spec = (payload: Payload): TaskSpec => ({
     queueName: keyIfAny(payload, settings),
@@ -48,16 +39,9 @@ export function open(url: string, settings: Settings): Queue {
 
   return {
     install: async () => (await utils()).migrate(),
-    enqueue: async (payload) =>
-      (await utils()).addJob(TASK, payload, spec(payload)),
+    enqueue: async (payload) => (await utils()).addJob(TASK, payload, spec(payload)),
     enqueueMany: async (payloads) =>
-      (await utils()).addJobs(
-        payloads.map((payload) => ({
-          identifier: TASK,
-          payload,
-          ...spec(payload),
-        })),
-      ),
+      (await utils()).addJobs(payloads.map((payload) => ({ identifier: TASK, payload, ...spec(payload) }))),
     async work(handler) {
       const running = await run(runner(handler));
       return () => running.stop();

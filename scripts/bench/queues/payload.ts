@@ -10,29 +10,14 @@ export type Payload = { n: number; to: string };
 /** With `bytes`, it carries that much random text, which does not compress. */
 export function payload(n: number, bytes?: number): Payload {
   if (!bytes) return { n, to: `user${n}@example.com` };
-  return {
-    n,
-    to: Buffer.from(crypto.getRandomValues(new Uint8Array(bytes * 3 / 4)))
-      .toString("base64"),
-  };
+  return { n, to: Buffer.from(crypto.getRandomValues(new Uint8Array((bytes * 3) / 4))).toString("base64") };
 }
 
-export function payloads(
-  from: number,
-  count: number,
-  bytes?: number,
-): Payload[] {
-  return Array.from(
-    { length: count },
-    (_, index) => payload(from + index, bytes),
-  );
+export function payloads(from: number, count: number, bytes?: number): Payload[] {
+  return Array.from({ length: count }, (_, index) => payload(from + index, bytes));
 }
 
-export function* batches(
-  total: number,
-  size: number,
-  bytes?: number,
-): Generator<Payload[]> {
+export function* batches(total: number, size: number, bytes?: number): Generator<Payload[]> {
   for (let from = 0; from < total; from += size) {
     yield payloads(from, Math.min(size, total - from), bytes);
   }
@@ -55,9 +40,6 @@ export interface Keyed {
   mixed?: boolean;
 }
 
-export function keyIfAny(
-  job: Payload,
-  { keys, mixed }: Keyed,
-): string | undefined {
+export function keyIfAny(job: Payload, { keys, mixed }: Keyed): string | undefined {
   return keys && (!mixed || isLimited(job)) ? keyOf(job, keys) : undefined;
 }

@@ -20,7 +20,7 @@ export interface Settings extends Keyed {
 export function open(url: string, settings: Settings): Queue {
   const boss = new PgBoss({ ...settings.boss, connectionString: url });
   let starting: Promise<PgBoss> | undefined;
-  const started = (): Promise<PgBoss> => starting ??= boss.start();
+  const started = (): Promise<PgBoss> => (starting ??= boss.start());
   const group = (data: Payload): { group?: GroupOptions } => {
     const id = keyIfAny(data, settings);
     return id ? { group: { id } } : {};
@@ -36,7 +36,10 @@ export function open(url: string, settings: Settings): Queue {
     },
     enqueue: (data) => boss.send(TASK, data, group(data)),
     enqueueMany: (payloads) =>
-      boss.insert(TASK, payloads.map((data) => ({ data, ...group(data) }))),
+      boss.insert(
+        TASK,
+        payloads.map((data) => ({ data, ...group(data) })),
+      ),
     async work(handler) {
       await started();
       await boss.work<Payload>(TASK, settings.work ?? {}, async (jobs) => {
@@ -59,10 +62,7 @@ export function open(url: string, settings: Settings): Queue {
 }
 
 /** Lets one job of a batch fail alone. */
-async function resultOf(
-  { id, data }: Job<Payload>,
-  handler: Handler,
-): Promise<JobResult> {
+async function resultOf({ id, data }: Job<Payload>, handler: Handler): Promise<JobResult> {
   try {
     await handler(data);
     return { id, status: "completed" };

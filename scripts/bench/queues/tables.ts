@@ -20,12 +20,11 @@ export const DUEQ_IDS = "dueq.job_ids";
 const GRAPHILE_JOBS = "graphile_worker._private_jobs";
 
 export const JOBS: Record<Contender["system"], Jobs> = {
-  "dueq": {
+  dueq: {
     // The queue and wake_at let an index answer.
     claimed: `${DUEQ_TABLE} where (queue = 'default' or queue like 'queue-%')
       and state = 'running' and wake_at is not null and task like '${TASK}%'`,
-    unfinished:
-      `${DUEQ_TABLE} where state in ('ready', 'running') and coalesce(task, '${TASK}') like '${TASK}%'`,
+    unfinished: `${DUEQ_TABLE} where state in ('ready', 'running') and coalesce(task, '${TASK}') like '${TASK}%'`,
     failed: `${DUEQ_TABLE} where errors -> 0 ->> 'message' like 'Job % failed'`,
     steps: "dueq.entries",
   },
@@ -34,25 +33,21 @@ export const JOBS: Record<Contender["system"], Jobs> = {
     unfinished: `${GRAPHILE_JOBS} where last_error is null`,
     failed: `${GRAPHILE_JOBS} where last_error like 'Job % failed'`,
   },
-  "dbos": {
+  dbos: {
     claimed: "dbos.workflow_status where status = 'PENDING'",
     unfinished: "dbos.workflow_status where status not in ('SUCCESS', 'ERROR')",
-    failed: "dbos.workflow_status where error like '%Job % failed%'",
+    failed: "dbos.workflow_output where error like '%Job % failed%'",
     steps: "dbos.operation_outputs",
   },
   "pg-boss": {
     claimed: `pgboss.job where name = '${TASK}' and state = 'active'`,
-    unfinished:
-      `pgboss.job where name = '${TASK}' and state not in ('completed', 'failed')`,
+    unfinished: `pgboss.job where name = '${TASK}' and state not in ('completed', 'failed')`,
     failed: `pgboss.job where output ->> 'message' like 'Job % failed'`,
   },
-  "bullmq": {
+  bullmq: {
     claimed: "bullmq.job where state = 'active'",
     unfinished: "bullmq.job where state not in ('completed', 'failed')",
     failed: "bullmq.job where failed_reason like 'Job % failed'",
   },
-  "bare-sql": {
-    claimed: "bare_jobs where state = 'running'",
-    unfinished: "bare_jobs where state <> 'completed'",
-  },
+  "bare-sql": { claimed: "bare_jobs where state = 'running'", unfinished: "bare_jobs where state <> 'completed'" },
 };

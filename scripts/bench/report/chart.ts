@@ -42,41 +42,19 @@ export function drawChart(rows: Record<string, RowResult>): string {
   ].join("\n");
 }
 
-function panel(
-  title: string,
-  figure: string,
-  cases: CaseResult[],
-  top: number,
-): string[] {
+function panel(title: string, figure: string, cases: CaseResult[], top: number): string[] {
   const rate = figure.endsWith("_per_s");
   const valueOf = (each: CaseResult): number => each.figures[figure]!;
   const values = cases.map(valueOf);
-  const largest = Math.max(
-    ...rate
-      ? values
-      : values.filter((value) => value < Math.min(...values) * OFF_SCALE),
-  );
-  const bars = cases.toSorted((a, b) =>
-    (valueOf(a) - valueOf(b)) * (rate ? -1 : 1)
-  ).map((each, index) => {
-    const length = Math.max(
-      1,
-      Math.round(Math.min(valueOf(each) / largest, OVERSHOOT) * BAR.longest),
-    );
-    const text = formatValue(figure, valueOf(each)) +
-      (valueOf(each) > largest ? ", off the scale" : "");
-    return `<g class="${each.settings.system}" transform="translate(${BAR.left} ${
-      top + (index + 1) * LINE + 2
-    })">` +
+  const largest = Math.max(...rate ? values : values.filter((value) => value < Math.min(...values) * OFF_SCALE));
+  const bars = cases.toSorted((a, b) => (valueOf(a) - valueOf(b)) * (rate ? -1 : 1)).map((each, index) => {
+    const length = Math.max(1, Math.round(Math.min(valueOf(each) / largest, OVERSHOOT) * BAR.longest));
+    const text = formatValue(figure, valueOf(each)) + (valueOf(each) > largest ? ", off the scale" : "");
+    return `<g class="${each.settings.system}" transform="translate(${BAR.left} ${top + (index + 1) * LINE + 2})">` +
       `<text x="-8" text-anchor="end">${each.label}</text>` +
-      `<rect y="${
-        2 - BAR.height
-      }" width="${length}" height="${BAR.height}" rx="2"/>` +
+      `<rect y="${2 - BAR.height}" width="${length}" height="${BAR.height}" rx="2"/>` +
       `<text x="${length + 6}">${text}</text></g>`;
   });
   const hint = rate ? "jobs a second, more is better" : "less is better";
-  return [
-    `<text class="title" x="${BAR.left}" y="${top}">${title}<tspan dx="10">${hint}</tspan></text>`,
-    ...bars,
-  ];
+  return [`<text class="title" x="${BAR.left}" y="${top}">${title}<tspan dx="10">${hint}</tspan></text>`, ...bars];
 }

@@ -9,14 +9,10 @@ export interface Environment {
 
 export function describeEnvironment(postgresql: string): Environment {
   const memory = `${Math.round(totalmem() / 2 ** 30)} GiB`;
-  const runtimes = Object.fromEntries(
-    RUNTIMES.map((runtime) => [runtime, versionOf(runtime)]),
-  );
+  const runtimes = Object.fromEntries(RUNTIMES.map((runtime) => [runtime, versionOf(runtime)]));
   return {
     date: new Date().toISOString().slice(0, 10),
-    machine: `${availableParallelism()} cores of ${
-      cpus()[0]?.model
-    }, ${memory}, ${platform()} ${arch()}`,
+    machine: `${availableParallelism()} cores of ${cpus()[0]?.model}, ${memory}, ${platform()} ${arch()}`,
     versions: { postgresql, ...runtimes, ...PINNED },
   };
 }

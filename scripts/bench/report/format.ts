@@ -1,9 +1,7 @@
 const UNITS = { _per_s: "/s", _ms: " ms", _mb: " MB" };
 
 export function formatNumber(value: number): string {
-  const digits = value >= 100
-    ? { maximumFractionDigits: 0 }
-    : { maximumSignificantDigits: 3 };
+  const digits = value >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 };
   return value.toLocaleString("en-US", digits);
 }
 
@@ -14,13 +12,9 @@ export function formatValue(figure: string, value: number): string {
 
 /** "p99_ms" gives "p99". */
 export function formatName(figure: string): string {
-  return figure.slice(0, figure.length - unitOf(figure)[0].length).replaceAll(
-    "_",
-    " ",
-  );
+  return figure.slice(0, figure.length - unitOf(figure)[0].length).replaceAll("_", " ");
 }
 
 function unitOf(figure: string): [ending: string, unit: string] {
-  return Object.entries(UNITS).find(([ending]) => figure.endsWith(ending)) ??
-    ["", ""];
+  return Object.entries(UNITS).find(([ending]) => figure.endsWith(ending)) ?? ["", ""];
 }

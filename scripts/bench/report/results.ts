@@ -35,9 +35,7 @@ export interface RowResult {
 }
 
 export function summarise(row: Row, samples: Map<Case, Sample[]>): RowResult {
-  const results = new Map(
-    [...samples].map(([each, runs]) => [each, caseResult(each, runs)]),
-  );
+  const results = new Map([...samples].map(([each, runs]) => [each, caseResult(each, runs)]));
   return {
     title: row.title,
     cases: [...results.values()],
@@ -45,49 +43,23 @@ export function summarise(row: Row, samples: Map<Case, Sample[]>): RowResult {
   };
 }
 
-function caseResult(
-  { label, runtime, contender, note }: Case,
-  samples: Sample[],
-): CaseResult {
+function caseResult({ label, runtime, contender, note }: Case, samples: Sample[]): CaseResult {
   const runs = samples.map((sample) => sample.figures);
-  const medians = Object.keys(runs[0]!).map((
-    name,
-  ) => [name, median(runs.map((run) => run[name]!))]);
+  const medians = Object.keys(runs[0]!).map((name) => [name, median(runs.map((run) => run[name]!))]);
   const series = samples.at(-1)!.series;
-  return {
-    label,
-    runtime,
-    settings: contender,
-    note,
-    figures: Object.fromEntries(medians),
-    runs,
-    series,
-  };
+  return { label, runtime, settings: contender, note, figures: Object.fromEntries(medians), runs, series };
 }
 
 /** Gives nothing when a case that the target needs was left out. */
-function judge(
-  target: Target,
-  results: Map<Case, CaseResult>,
-): Verdict | undefined {
+function judge(target: Target, results: Map<Case, CaseResult>): Verdict | undefined {
   const { of, figure, at_least, at_most } = target;
   const base = baseline(target, results);
   const measured = results.get(of)?.figures[figure];
   if (measured === undefined || !base) return undefined;
   const value = measured / base.value;
   const bounded = at_least !== undefined || at_most !== undefined;
-  const met = bounded
-    ? value >= (at_least ?? -Infinity) && value <= (at_most ?? Infinity)
-    : undefined;
-  return {
-    label: of.label,
-    figure,
-    against: base.label,
-    value,
-    at_least,
-    at_most,
-    met,
-  };
+  const met = bounded ? value >= (at_least ?? -Infinity) && value <= (at_most ?? Infinity) : undefined;
+  return { label: of.label, figure, against: base.label, value, at_least, at_most, met };
 }
 
 function baseline(

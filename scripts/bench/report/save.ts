@@ -14,15 +14,11 @@ const RESULTS = join(DOCS, "performance.json");
 
 /** Replaces one row of the saved results, and draws the chart again from Bun's rows. */
 export function saveRow(runtime: Runtime, name: string, row: SavedRow): void {
-  const saved: Saved = existsSync(RESULTS)
-    ? JSON.parse(readFileSync(RESULTS, "utf8"))
-    : {};
+  const saved: Saved = existsSync(RESULTS) ? JSON.parse(readFileSync(RESULTS, "utf8")) : {};
   saved[runtime] = { ...saved[runtime], [name]: row };
   mkdirSync(DOCS, { recursive: true });
   writeFileSync(RESULTS, `${JSON.stringify(saved, rounded, 2)}\n`);
-  if (saved.bun) {
-    writeFileSync(join(DOCS, "performance.svg"), drawChart(saved.bun));
-  }
+  if (saved.bun) writeFileSync(join(DOCS, "performance.svg"), drawChart(saved.bun));
 }
 
 function rounded(_key: string, value: unknown): unknown {

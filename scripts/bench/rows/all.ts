@@ -9,15 +9,7 @@ import {
   queueLimit,
   unusedFlowControl,
 } from "./features.ts";
-import {
-  coldStart,
-  hoarding,
-  idleWorkers,
-  latency,
-  localLatency,
-  slowHandlers,
-  urgent,
-} from "./responsiveness.ts";
+import { coldStart, hoarding, idleWorkers, latency, localLatency, slowHandlers, urgent } from "./responsiveness.ts";
 import {
   consume,
   failures,
@@ -30,75 +22,15 @@ import {
   uniqueKeys,
 } from "./real-work.ts";
 import type { Plan, Row } from "./row.ts";
-import {
-  behind,
-  inspect,
-  listing,
-  longSnapshot,
-  manyQueues,
-  million,
-  snapshot,
-  steady,
-} from "./scale.ts";
-import {
-  drainDeleted,
-  drainKept,
-  enqueueConcurrent,
-  enqueueMany,
-  enqueueOne,
-  runtimes,
-} from "./throughput.ts";
+import { behind, inspect, listing, longSnapshot, manyQueues, million, snapshot, steady } from "./scale.ts";
+import { drainDeleted, drainKept, enqueueConcurrent, enqueueMany, enqueueOne, runtimes } from "./throughput.ts";
 
 export function allRows(plan: Plan): Row[] {
   return [
-    ...[
-      drainDeleted,
-      drainKept,
-      runtimes,
-      enqueueOne,
-      enqueueConcurrent,
-      enqueueMany,
-    ],
-    ...[
-      failures,
-      uniqueKeys,
-      largePayloads,
-      steps,
-      longJob,
-      consume,
-      transactional,
-      producers,
-      mixed,
-    ],
-    ...[
-      latency,
-      localLatency,
-      idleWorkers,
-      urgent,
-      slowHandlers,
-      hoarding,
-      coldStart,
-    ],
-    ...[
-      behind,
-      snapshot,
-      million,
-      manyQueues,
-      inspect,
-      listing,
-      steady,
-      longSnapshot,
-    ],
-    ...[
-      batches,
-      fair,
-      blockedKey,
-      manyKeys,
-      queueLimit,
-      expired,
-      unusedFlowControl,
-      fanOut,
-      encryption,
-    ],
+    ...[drainDeleted, drainKept, runtimes, enqueueOne, enqueueConcurrent, enqueueMany],
+    ...[failures, uniqueKeys, largePayloads, steps, longJob, consume, transactional, producers, mixed],
+    ...[latency, localLatency, idleWorkers, urgent, slowHandlers, hoarding, coldStart],
+    ...[behind, snapshot, million, manyQueues, inspect, listing, steady, longSnapshot],
+    ...[batches, fair, blockedKey, manyKeys, queueLimit, expired, unusedFlowControl, fanOut, encryption],
   ].map((row) => row(plan));
 }

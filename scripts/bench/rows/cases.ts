@@ -10,32 +10,16 @@ export const CONCURRENCY = 50;
 export const PLAIN_JOBS = 100_000;
 export const RATE = "jobs_per_s";
 
-export function dueq(
-  { runtime }: Plan,
-  label = "dueq",
-  settings: Partial<Settings> = {},
-): Entrant {
-  return {
-    label,
-    runtime,
-    contender: { system: "dueq", concurrency: CONCURRENCY, ...settings },
-  };
+export function dueq({ runtime }: Plan, label = "dueq", settings: Partial<Settings> = {}): Entrant {
+  return { label, runtime, contender: { system: "dueq", concurrency: CONCURRENCY, ...settings } };
 }
 
 export function waiting(jobs: number): Probe {
   return { name: "enqueue-many", jobs, batch: 10_000 };
 }
 
-export function drain(
-  entrant: Entrant,
-  jobs: number,
-  params: Partial<Drain> = {},
-): Case {
-  return {
-    ...entrant,
-    seed: [waiting(jobs)],
-    probe: { name: "drain", jobs, ...params },
-  };
+export function drain(entrant: Entrant, jobs: number, params: Partial<Drain> = {}): Case {
+  return { ...entrant, seed: [waiting(jobs)], probe: { name: "drain", jobs, ...params } };
 }
 
 /** For a peer that would take minutes over the full count. */
@@ -49,10 +33,7 @@ export function plainDrain(plan: Plan): Case {
 
 /** Of call sizes from 250 to 50,000, none did measurably better for the peers than 1,000. */
 export function bulk(plan: Plan, entrant: Entrant): Case {
-  return {
-    ...entrant,
-    probe: { name: "enqueue-many", jobs: plan.scaled(PLAIN_JOBS), batch: 1000 },
-  };
+  return { ...entrant, probe: { name: "enqueue-many", jobs: plan.scaled(PLAIN_JOBS), batch: 1000 } };
 }
 
 /** `of` must reach this multiple of the fastest of `others`. Without one, the ratio is only reported. */

@@ -11,86 +11,38 @@ import type { Entrant } from "./row.ts";
 
 type Tuning<Settings> = Partial<Omit<Settings, "system">>;
 
-function graphile(
-  variant: string,
-  runtime: Runtime,
-  options: Graphile["worker"],
-  more?: Tuning<Graphile>,
-): Entrant {
+function graphile(variant: string, runtime: Runtime, options: Graphile["worker"], more?: Tuning<Graphile>): Entrant {
   const worker = { concurrentJobs: CONCURRENCY, ...options };
-  return {
-    label: `graphile-worker, ${variant}`,
-    runtime,
-    contender: { system: "graphile-worker", worker, ...more },
-  };
+  return { label: `graphile-worker, ${variant}`, runtime, contender: { system: "graphile-worker", worker, ...more } };
 }
 
-function pgBoss(
-  variant: string,
-  runtime: Runtime,
-  tuning: Tuning<PgBoss>,
-): Entrant {
-  return {
-    label: `pg-boss, ${variant}`,
-    runtime,
-    contender: { system: "pg-boss", ...tuning },
-  };
+function pgBoss(variant: string, runtime: Runtime, tuning: Tuning<PgBoss>): Entrant {
+  return { label: `pg-boss, ${variant}`, runtime, contender: { system: "pg-boss", ...tuning } };
 }
 
-function bullmq(
-  variant: string,
-  runtime: Runtime,
-  tuning: Tuning<Bullmq>,
-): Entrant {
-  return {
-    label: `BullMQ, ${variant}`,
-    runtime,
-    contender: { system: "bullmq", concurrency: CONCURRENCY, ...tuning },
-  };
+function bullmq(variant: string, runtime: Runtime, tuning: Tuning<Bullmq>): Entrant {
+  return { label: `BullMQ, ${variant}`, runtime, contender: { system: "bullmq", concurrency: CONCURRENCY, ...tuning } };
 }
 
-function dbos(
-  variant: string,
-  runtime: Runtime,
-  tuning: Tuning<Dbos>,
-): Entrant {
-  return {
-    label: `DBOS, ${variant}`,
-    runtime,
-    contender: { system: "dbos", ...tuning },
-  };
+function dbos(variant: string, runtime: Runtime, tuning: Tuning<Dbos>): Entrant {
+  return { label: `DBOS, ${variant}`, runtime, contender: { system: "dbos", ...tuning } };
 }
 
 function batched(size: number): GraphileConfig.WorkerOptions {
-  return {
-    localQueue: { size },
-    completeJobBatchDelay: 0,
-    failJobBatchDelay: 0,
-  };
+  return { localQueue: { size }, completeJobBatchDelay: 0, failJobBatchDelay: 0 };
 }
 
 /** With its own table, and without supervision, schedules or telemetry. */
 const LEAN_BOSS = {
-  boss: {
-    supervise: false,
-    schedule: false,
-    registerInstance: false,
-    openTelemetry: { enabled: false },
-  },
+  boss: { supervise: false, schedule: false, registerInstance: false, openTelemetry: { enabled: false } },
   queue: { partition: true },
 } satisfies Tuning<PgBoss>;
 
-const BURST = {
-  localConcurrency: 2,
-  burstWhenBatchFull: true,
-  pollingIntervalSeconds: 0.5,
-};
+const BURST = { localConcurrency: 2, burstWhenBatchFull: true, pollingIntervalSeconds: 0.5 };
 
 export const DEFAULTS = {
   graphile: graphile("defaults", "bun", {}),
-  pg_boss: pgBoss("defaults", "node", {
-    work: { localConcurrency: CONCURRENCY },
-  }),
+  pg_boss: pgBoss("defaults", "node", { work: { localConcurrency: CONCURRENCY } }),
   bullmq: bullmq("defaults", "node", {}),
 };
 
@@ -98,17 +50,10 @@ export const DRAIN = {
   // Local queues of 500 to 25,000, batch delays of 0 to 250 ms, concurrency 4 to 200.
   graphile: graphile("tuned", "bun", batched(5000)),
   // Batches of 500 to 10,000, 2 to 4 workers, a shared table, supervision and notifications on.
-  pg_boss: pgBoss("tuned", "node", {
-    ...LEAN_BOSS,
-    work: { ...BURST, batchSize: 10_000 },
-  }),
+  pg_boss: pgBoss("tuned", "node", { ...LEAN_BOSS, work: { ...BURST, batchSize: 10_000 } }),
   // It has no batching. Concurrency 4 to 200, pools of 4 to 25.
   bullmq: bullmq("tuned", "node", { concurrency: 20, pool: 6 }),
-  bullmq_deleting: bullmq("tuned", "node", {
-    concurrency: 20,
-    pool: 6,
-    job: { removeOnComplete: true },
-  }),
+  bullmq_deleting: bullmq("tuned", "node", { concurrency: 20, pool: 6, job: { removeOnComplete: true } }),
 };
 
 // Pools of 1 to 30. For one caller, and in bulk, no setting beat the defaults.
@@ -130,25 +75,16 @@ export function keyedPeers(keys: number): Entrant[] {
     // No local queue, and local queues of 100 to 1,000.
     graphile("named queues", "bun", batched(500), { keys }),
     // Batches of 250 to 1,000, 1 or 2 workers, localGroupConcurrency.
-    pgBoss("groups", "node", {
-      ...LEAN_BOSS,
-      keys,
-      work: { ...BURST, batchSize: 500, groupConcurrency: 1 },
-    }),
+    pgBoss("groups", "node", { ...LEAN_BOSS, keys, work: { ...BURST, batchSize: 500, groupConcurrency: 1 } }),
   ];
 }
 
 /** The tuned drain, for jobs that throw or are large. */
-export function graphileFor(
-  variant: string,
-  more: Tuning<Graphile> = {},
-): Entrant {
+export function graphileFor(variant: string, more: Tuning<Graphile> = {}): Entrant {
   return graphile(variant, "bun", batched(5000), more);
 }
 
-export const UNIQUE_GRAPHILE: Entrant = graphile("job keys", "bun", {}, {
-  unique: true,
-});
+export const UNIQUE_GRAPHILE: Entrant = graphile("job keys", "bun", {}, { unique: true });
 
 export function dbosWithSteps(steps: number): Entrant {
   return dbos("called directly", "node", { steps, pool: 10 });
@@ -157,32 +93,13 @@ export function dbosWithSteps(steps: number): Entrant {
 /** Each worker runs CONCURRENCY jobs at once, and no job is retried. */
 export function mixedPeers(keys: number, workers: number): Entrant[] {
   const keyed = { keys, mixed: true };
-  const work = {
-    ...BURST,
-    localConcurrency: 2,
-    batchSize: CONCURRENCY / 2,
-    groupConcurrency: 1,
-    perJobResults: true,
-  };
+  const work = { ...BURST, localConcurrency: 2, batchSize: CONCURRENCY / 2, groupConcurrency: 1, perJobResults: true };
   return [
-    graphile("named queues", "bun", batched(100), {
-      ...keyed,
-      max_attempts: 1,
-    }),
-    pgBoss("groups", "node", {
-      ...LEAN_BOSS,
-      queue: { ...LEAN_BOSS.queue, retryLimit: 0 },
-      ...keyed,
-      work,
-    }),
+    graphile("named queues", "bun", batched(100), { ...keyed, max_attempts: 1 }),
+    pgBoss("groups", "node", { ...LEAN_BOSS, queue: { ...LEAN_BOSS.queue, retryLimit: 0 }, ...keyed, work }),
     // It has no limits by key, so it is spared them.
     bullmq("no limits", "node", { pool: 10 }),
-    dbos("partitioned queue", "node", {
-      ...keyed,
-      concurrency: workers * CONCURRENCY,
-      pool: 40,
-      poll_ms: 10,
-    }),
+    dbos("partitioned queue", "node", { ...keyed, concurrency: workers * CONCURRENCY, pool: 40, poll_ms: 10 }),
   ];
 }
 
@@ -197,9 +114,5 @@ export function coldPeers(runtime: Runtime): Entrant[] {
 
 // Batches of 500 to 2,000, 2 or 3 statements in flight.
 export function bareSql(finished: BareSql["finished"]): Entrant {
-  return {
-    label: "bare SQL",
-    runtime: "bun",
-    contender: { system: "bare-sql", finished, batch: 2000, loops: 2 },
-  };
+  return { label: "bare SQL", runtime: "bun", contender: { system: "bare-sql", finished, batch: 2000, loops: 2 } };
 }

@@ -1,26 +1,12 @@
 // Jobs that throw, have unique keys, are large, have steps or write to the database.
-import {
-  bulk,
-  CONCURRENCY,
-  drain,
-  dueq,
-  plainDrain,
-  RATE,
-  rate,
-} from "./cases.ts";
-import {
-  dbosWithSteps,
-  graphileFor,
-  mixedPeers,
-  UNIQUE_GRAPHILE,
-} from "./peers.ts";
+import { bulk, CONCURRENCY, drain, dueq, plainDrain, RATE, rate } from "./cases.ts";
+import { dbosWithSteps, graphileFor, mixedPeers, UNIQUE_GRAPHILE } from "./peers.ts";
 import type { Case, Entrant, Plan, Row } from "./row.ts";
 
 const QUIET = { client: { logger: false } } as const;
 
 export function failures(plan: Plan): Row {
-  const failing = (entrant: Entrant): Case =>
-    drain(entrant, plan.scaled(20_000), { failing: true });
+  const failing = (entrant: Entrant): Case => drain(entrant, plan.scaled(20_000), { failing: true });
   const pairs = [
     [dueq(plan, "dueq, to be retried", QUIET), graphileFor("to be retried")],
     [
@@ -30,18 +16,14 @@ export function failures(plan: Plan): Row {
   ].map((pair) => pair.map(failing));
   return {
     name: "failures",
-    title:
-      "Drain 20,000 jobs that each throw an error of their own, which is stored",
+    title: "Drain 20,000 jobs that each throw an error of their own, which is stored",
     cases: pairs.flat(),
     targets: pairs.map(([ours, peer]) => rate(ours!, [peer!], 1.2)),
   };
 }
 
 export function uniqueKeys(plan: Plan): Row {
-  const [ours, peer] = [
-    bulk(plan, dueq(plan, "dueq", { unique: true })),
-    bulk(plan, UNIQUE_GRAPHILE),
-  ];
+  const [ours, peer] = [bulk(plan, dueq(plan, "dueq", { unique: true })), bulk(plan, UNIQUE_GRAPHILE)];
   return {
     name: "unique-keys",
     title: "Enqueue 100,000 jobs in calls of 1,000, each with a unique key",
@@ -51,19 +33,13 @@ export function uniqueKeys(plan: Plan): Row {
 }
 
 export function largePayloads(plan: Plan): Row {
-  const sizes = [{ kb: 4, jobs: 30_000, target: 1 }, {
-    kb: 32,
-    jobs: 8000,
-    target: 0.65,
-  }].map(({ kb, jobs, target }) => {
+  const sizes = [
+    { kb: 4, jobs: 30_000, target: 1 },
+    { kb: 32, jobs: 8000, target: 0.65 },
+  ].map(({ kb, jobs, target }) => {
     const large = (entrant: Entrant): Case => ({
       ...drain(entrant, plan.scaled(jobs), { memory: true }),
-      seed: [{
-        name: "enqueue-many",
-        jobs: plan.scaled(jobs),
-        batch: 100,
-        bytes: kb * 1024,
-      }],
+      seed: [{ name: "enqueue-many", jobs: plan.scaled(jobs), batch: 100, bytes: kb * 1024 }],
     });
     return {
       ours: large(dueq(plan, `dueq, ${kb} KB`, { task: { keep: "0s" } })),
@@ -73,8 +49,7 @@ export function largePayloads(plan: Plan): Row {
   });
   return {
     name: "large-payloads",
-    title:
-      "Drain 30,000 jobs of 4 KB and 8,000 of 32 KB of random text, deleting each as it finishes",
+    title: "Drain 30,000 jobs of 4 KB and 8,000 of 32 KB of random text, deleting each as it finishes",
     cases: sizes.flatMap(({ ours, peer }) => [ours, peer]),
     targets: sizes.flatMap(({ ours, peer, target }) => [
       rate(ours, [peer], target),
@@ -103,16 +78,11 @@ export function steps(plan: Plan): Row {
 }
 
 export function longJob(plan: Plan): Row {
-  const probe = {
-    name: "steps",
-    steps: 20,
-    jobs: plan.scaled(60),
-    callers: "one by one",
-  } as const;
-  const [ours, peer] = [{ ...dueq(plan, "dueq", { steps: 20 }), probe }, {
-    ...dbosWithSteps(20),
-    probe,
-  }];
+  const probe = { name: "steps", steps: 20, jobs: plan.scaled(60), callers: "one by one" } as const;
+  const [ours, peer] = [
+    { ...dueq(plan, "dueq", { steps: 20 }), probe },
+    { ...dbosWithSteps(20), probe },
+  ];
   return {
     name: "long-job",
     title: "One job of 20 steps on an idle worker, from the call to its result",
@@ -129,8 +99,7 @@ export function consume(plan: Plan): Row {
   };
   return {
     name: "consume",
-    title:
-      "One consumer gets 50,000 messages, 500 at a time, and acknowledges each",
+    title: "One consumer gets 50,000 messages, 500 at a time, and acknowledges each",
     cases: [plain, ours],
     targets: [rate(ours, [plain], 0.4)],
   };
@@ -139,10 +108,7 @@ export function consume(plan: Plan): Row {
 export function transactional(plan: Plan): Row {
   const jobs = plan.scaled(8000);
   const ours: Case = { ...dueq(plan), probe: { name: "transactions", jobs } };
-  const bare: Case = {
-    ...dueq(plan, "bare loop"),
-    probe: { name: "transactions", jobs, bare: true },
-  };
+  const bare: Case = { ...dueq(plan, "bare loop"), probe: { name: "transactions", jobs, bare: true } };
   return {
     name: "transactional",
     title: "Drain 8,000 transactional jobs that each insert one row",
@@ -152,25 +118,16 @@ export function transactional(plan: Plan): Row {
 }
 
 export function producers(plan: Plan): Row {
-  const producing = (
-    label: string,
-    clients: number,
-    notify: boolean,
-  ): Case => ({
+  const producing = (label: string, clients: number, notify: boolean): Case => ({
     ...dueq(plan, label, { client: { notify } }),
-    probe: {
-      name: "producers",
-      producers: 16,
-      clients,
-      duration_ms: plan.scaled(2000),
-    },
+    probe: { name: "producers", producers: 16, clients, duration_ms: plan.scaled(2000) },
   });
-  const pairs = ([["one client", 1], ["16 clients", 16]] as const).map((
-    [label, clients],
-  ) => [
-    producing(label, clients, true),
-    producing(`${label}, notify: false`, clients, false),
-  ]);
+  const pairs = (
+    [
+      ["one client", 1],
+      ["16 clients", 16],
+    ] as const
+  ).map(([label, clients]) => [producing(label, clients, true), producing(`${label}, notify: false`, clients, false)]);
   const lone: Case = {
     ...dueq(plan, "a lone job, in a transaction"),
     probe: {
@@ -183,58 +140,33 @@ export function producers(plan: Plan): Row {
   };
   return {
     name: "producers",
-    title:
-      "16 producers that enqueue each job in a transaction of its own, for 2 s",
+    title: "16 producers that enqueue each job in a transaction of its own, for 2 s",
     cases: [...pairs.flat(), lone],
-    targets: [...pairs.map(([ours, silent]) => rate(ours!, [silent!], 0.85)), {
-      of: lone,
-      figure: "median_ms",
-    }],
+    targets: [...pairs.map(([ours, silent]) => rate(ours!, [silent!], 0.85)), { of: lone, figure: "median_ms" }],
   };
 }
 
 export function mixed(plan: Plan): Row {
   const [workers, handler_ms, keys] = [4, 50, 2000];
   const loaded = (entrant: Entrant): Case => {
-    // DBOS is slow here, and a process can have only one, which therefore has the concurrency of all four.
+    // A process can have only one DBOS, which therefore has the concurrency of all four.
     const isDbos = entrant.contender.system === "dbos";
-    const jobs = plan.scaled(isDbos ? 2000 : 20_000);
+    const isSlow = isDbos || entrant.contender.system === "bullmq";
+    const jobs = plan.scaled(isSlow ? 4000 : 40_000);
     return {
       ...entrant,
       seed: [{ name: "enqueue-many", jobs, batch: 100 }],
-      probe: {
-        name: "mixed",
-        jobs,
-        workers: isDbos ? 1 : workers,
-        handler_ms,
-        round_trip_ms: 5,
-      },
-      note: isDbos ? "only 2,000 jobs" : undefined,
+      probe: { name: "mixed", jobs, workers: isDbos ? 1 : workers, handler_ms, round_trip_ms: 5 },
+      note: isSlow ? "only 4,000 jobs" : undefined,
     };
   };
-  const ours = loaded(
-    dueq(plan, "dueq", {
-      ...QUIET,
-      keys,
-      mixed: true,
-      task: { max_retries: 0 },
-    }),
-  );
+  const ours = loaded(dueq(plan, "dueq", { ...QUIET, keys, mixed: true, task: { max_retries: 0 } }));
   const peers = mixedPeers(keys, workers).map(loaded);
-  const ideal = {
-    label: "the ideal rate",
-    value: workers * CONCURRENCY * 1000 / handler_ms,
-  };
+  const ideal = { label: "the ideal rate", value: (workers * CONCURRENCY * 1000) / handler_ms };
   return {
     name: "mixed",
-    title:
-      "Four workers over a 5 ms round trip drain 20,000 jobs of 50 ms: 5% throw, and a fifth are limited by key",
+    title: "Four workers over a 5 ms round trip drain 40,000 jobs of 50 ms: 5% throw, and a fifth are limited by key",
     cases: [ours, ...peers],
-    targets: [rate(ours, peers, 1), {
-      of: ours,
-      figure: RATE,
-      against: ideal,
-      at_least: 0.9,
-    }],
+    targets: [rate(ours, peers, 1), { of: ours, figure: RATE, against: ideal, at_least: 0.9 }],
   };
 }

@@ -13,15 +13,11 @@ export function behind(plan: Plan): Row {
   const cases = kinds.map((kind): Case => ({
     ...plain,
     label: `behind ${kind} jobs`,
-    seed: [
-      { name: "background", kind, jobs: plan.scaled(1_000_000) },
-      ...plain.seed!,
-    ],
+    seed: [{ name: "background", kind, jobs: plan.scaled(1_000_000) }, ...plain.seed!],
   }));
   return {
     name: "behind",
-    title:
-      "Drain 100,000 jobs behind 1,000,000 future, finished or unknown-task jobs",
+    title: "Drain 100,000 jobs behind 1,000,000 future, finished or unknown-task jobs",
     cases: [plain, ...cases],
     targets: cases.map((each) => rate(each, [plain], 0.85)),
   };
@@ -29,9 +25,7 @@ export function behind(plan: Plan): Row {
 
 export function snapshot(plan: Plan): Row {
   const plain = plainDrain(plan);
-  const held = drain(dueq(plan, "old snapshot"), plan.scaled(300_000), {
-    old_snapshot: true,
-  });
+  const held = drain(dueq(plan, "old snapshot"), plan.scaled(300_000), { old_snapshot: true });
   return {
     name: "snapshot",
     title: "Drain 300,000 jobs while an old snapshot stays open",
@@ -42,24 +36,12 @@ export function snapshot(plan: Plan): Row {
 
 export function longSnapshot(plan: Plan): Row {
   const jobs_per_s = 2000;
-  const probe = {
-    name: "old-snapshot",
-    jobs_per_s,
-    duration_ms: plan.scaled(plan.minutes * 60_000),
-  } as const;
-  const entrants = [
-    dueq(plan, "no limits"),
-    dueq(plan, "1,000 keys at concurrency 1", KEYED),
-  ];
-  const cases = entrants.map((entrant): Case => ({
-    ...entrant,
-    probe,
-    note: "one run",
-  }));
+  const probe = { name: "old-snapshot", jobs_per_s, duration_ms: plan.scaled(plan.minutes * 60_000) } as const;
+  const entrants = [dueq(plan, "no limits"), dueq(plan, "1,000 keys at concurrency 1", KEYED)];
+  const cases = entrants.map((entrant): Case => ({ ...entrant, probe, note: "one run" }));
   return {
     name: "long-snapshot",
-    title:
-      `2,000 jobs a second for ${plan.minutes} minutes, while an old snapshot stays open`,
+    title: `2,000 jobs a second for ${plan.minutes} minutes, while an old snapshot stays open`,
     cases,
     targets: cases.flatMap((of) => [
       // "No backlog": never more than arrives in one second.
@@ -74,9 +56,7 @@ export function longSnapshot(plan: Plan): Row {
 
 export function million(plan: Plan): Row {
   const plain = plainDrain(plan);
-  const large = drain(dueq(plan, "a million"), plan.scaled(1_000_000), {
-    memory: true,
-  });
+  const large = drain(dueq(plan, "a million"), plan.scaled(1_000_000), { memory: true });
   return {
     name: "million",
     title: "Drain 1,000,000 jobs",
@@ -92,19 +72,9 @@ export function million(plan: Plan): Row {
 export function manyQueues(plan: Plan): Row {
   const plain = plainDrain(plan);
   const crowded = (label: string, busy: number): Case =>
-    drain(
-      dueq(plan, label, { crowd: { queues: 100, tasks: 1000, busy } }),
-      plan.scaled(PLAIN_JOBS),
-    );
-  const drains = [
-    crowded("jobs in one task", 1),
-    crowded("jobs in every task", 1000),
-  ];
-  const idle: Case = {
-    ...crowded("idle", 1),
-    seed: undefined,
-    probe: { name: "idle", polls: plan.scaled(3) },
-  };
+    drain(dueq(plan, label, { crowd: { queues: 100, tasks: 1000, busy } }), plan.scaled(PLAIN_JOBS));
+  const drains = [crowded("jobs in one task", 1), crowded("jobs in every task", 1000)];
+  const idle: Case = { ...crowded("idle", 1), seed: undefined, probe: { name: "idle", polls: plan.scaled(3) } };
   return {
     name: "many-queues",
     title: "Drain 100,000 jobs with 100 queues and 1,000 tasks defined",
@@ -132,23 +102,16 @@ export function inspect(plan: Plan): Row {
 
 export function listing(plan: Plan): Row {
   const jobs = plan.scaled(1000);
-  const cases =
-    (["dueq jobs", "dueq jobs --json", "GET /jobs", "dashboard"] as const).map((
-      way,
-    ): Case => ({
-      ...dueq(plan, way),
-      seed: [{ name: "large-jobs", jobs }],
-      probe: { name: "listing", way, jobs, runtime: plan.runtime },
-    }));
+  const cases = (["dueq jobs", "dueq jobs --json", "GET /jobs", "dashboard"] as const).map((way): Case => ({
+    ...dueq(plan, way),
+    seed: [{ name: "large-jobs", jobs }],
+    probe: { name: "listing", way, jobs, runtime: plan.runtime },
+  }));
   return {
     name: "listing",
     title: "Peak memory while listing 1,000 jobs of 1 MiB",
     cases,
-    targets: cases.map((each) => ({
-      of: each,
-      figure: "peak_mb",
-      at_most: 200,
-    })),
+    targets: cases.map((each) => ({ of: each, figure: "peak_mb", at_most: 200 })),
     runs: 1,
   };
 }
@@ -162,8 +125,7 @@ export function steady(plan: Plan): Row {
   };
   return {
     name: "steady",
-    title:
-      `Enqueue and drain at full speed for ${plan.minutes} minutes, keeping history for 10 s`,
+    title: `Enqueue and drain at full speed for ${plan.minutes} minutes, keeping history for 10 s`,
     cases: [ours],
     targets: [
       { of: ours, figure: "rate_held", at_least: 0.9 },

@@ -26,10 +26,7 @@ export function drainKept(plan: Plan): Row {
   const ours = drain(dueq(plan), jobs);
   const boss = drain(DRAIN.pg_boss, jobs);
   const defaults = [
-    shortDrain({
-      ...DEFAULTS.graphile,
-      label: "graphile-worker, defaults (deletes)",
-    }, few),
+    shortDrain({ ...DEFAULTS.graphile, label: "graphile-worker, defaults (deletes)" }, few),
     shortDrain(DEFAULTS.bullmq, few),
     // It takes 50 jobs at once and then every two seconds, so a short run flatters it.
     shortDrain(DEFAULTS.pg_boss, plan.scaled(150)),
@@ -39,20 +36,13 @@ export function drainKept(plan: Plan): Row {
     name: "drain-kept",
     title: "Drain 100,000 no-op jobs, keeping their history",
     cases: [ours, boss, shortDrain(DRAIN.bullmq, few), ...defaults, limit],
-    targets: [
-      rate(ours, [boss], 1.4),
-      rate(ours, defaults, 10),
-      rate(ours, [limit]),
-    ],
+    targets: [rate(ours, [boss], 1.4), rate(ours, defaults, 10), rate(ours, [limit])],
   };
 }
 
 export function runtimes(plan: Plan): Row {
   const on = (runtime: Runtime): Case =>
-    drain(
-      dueq({ ...plan, runtime }, `dueq on ${runtime}`),
-      plan.scaled(PLAIN_JOBS),
-    );
+    drain(dueq({ ...plan, runtime }, `dueq on ${runtime}`), plan.scaled(PLAIN_JOBS));
   const [bun, deno, node] = [on("bun"), on("deno"), on("node")];
   return {
     name: "runtimes",
@@ -76,9 +66,7 @@ export function enqueueOne(plan: Plan): Row {
 
 export function enqueueConcurrent(plan: Plan): Row {
   const ours = calling(plan, dueq(plan), 100);
-  const peers = [...MANY_CALLERS, ...Object.values(DEFAULTS)].map((peer) =>
-    calling(plan, peer, 100)
-  );
+  const peers = [...MANY_CALLERS, ...Object.values(DEFAULTS)].map((peer) => calling(plan, peer, 100));
   return {
     name: "enqueue-concurrent",
     title: "Enqueue from 100 concurrent callers, for 1.5 s",
@@ -100,8 +88,5 @@ export function enqueueMany(plan: Plan): Row {
 }
 
 function calling(plan: Plan, entrant: Entrant, callers: number): Case {
-  return {
-    ...entrant,
-    probe: { name: "enqueue", callers, duration_ms: plan.scaled(1500) },
-  };
+  return { ...entrant, probe: { name: "enqueue", callers, duration_ms: plan.scaled(1500) } };
 }

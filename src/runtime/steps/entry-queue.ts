@@ -2,12 +2,12 @@ import { DueqError, messageOf } from "../../base/errors.ts";
 import type { PlacedEntry } from "../../jobs/history.ts";
 import { delay } from "../../platform/timers.ts";
 import { groupOf } from "../../store/queries/enqueue.ts";
-import { type EntryToAppend, entryWrite } from "../../store/queries/entries.ts";
+import type { Appended, EntryToAppend } from "../../store/queries/entries.ts";
 import { never, type NewEntry } from "../../tasks/steps/journal.ts";
+import { blamesData } from "../../store/shared-statements.ts";
 import { countFitting } from "../../store/statement-size.ts";
 import type { Attempt } from "../attempt.ts";
 import type { LoopContext } from "../loop-context.ts";
-import { blamesData } from "./entry-writer.ts";
 import { persist } from "./persist.ts";
 
 /** How soon to try again when another transaction holds the job's row, at first and at most. */
@@ -72,16 +72,18 @@ export class EntryQueue {
 
   async #write(entries: NewEntry[], first: number): Promise<(number | null)[]> {
     const { attempt } = this.#owner;
-    const { engine, entryWriter } = this.#loop;
+    const { engine, jobStatements } = this.#loop;
     const sealed = await Promise.all(entries.map((entry, index) => seal(attempt, entry, first + index)));
-    const json = entryWrite(attempt.claimedRow, sealed);
+    const jobWrite = { ...attempt.claimedRow, entries: sealed };
     const alone = entries.some(({ start }) => start?.unique !== undefined);
     const refused = (error: unknown): Promise<never> => {
       this.#owner.fail(new DueqError("invalid_step", `A step or a child could not be stored. ${messageOf(error)}`));
       return never();
     };
-    const write = (): ReturnType<typeof entryWriter.write> =>
-      entryWriter.write(json, alone).catch((error) => blamesData(error) ? refused(error) : Promise.reject(error));
+    const write = (): Promise<Appended> =>
+      jobStatements.appendEntries(jobWrite, alone).catch((error) =>
+        blamesData(error) ? refused(error) : Promise.reject(error)
+      );
     for (let pauseMs = LOCKED_PAUSE_MS;; pauseMs = Math.min(pauseMs * 2, LONGEST_LOCKED_PAUSE_MS)) {
       const answer = await persist(engine, attempt, write).catch(refused);
       if (Array.isArray(answer)) return answer;

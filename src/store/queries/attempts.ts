@@ -1,6 +1,6 @@
 // What one attempt reads and writes while it runs. Each write answers whether its token still holds the job.
 import { JOB_ROW, type JobRow } from "../rows.ts";
-import type { Params, Store } from "../store.ts";
+import type { Store } from "../store.ts";
 
 /** Names a running job, with the token of the claim that is to write it. */
 export interface ClaimedRow {
@@ -9,14 +9,20 @@ export interface ClaimedRow {
   token: number;
 }
 
-const STILL_CLAIMED = "queue = $1::text and id = $2::text::bigint and token = $3::text::bigint";
-
-function paramsOf({ queue, id, token }: ClaimedRow): Params {
-  return [queue, `${id}`, `${token}`];
-}
-
-export function loadClaimed(store: Store, row: ClaimedRow): Promise<JobRow | null> {
-  return store.json(`select ${JOB_ROW} from ${store.at}.jobs where ${STILL_CLAIMED}`, paramsOf(row));
+/** The payloads of jobs of one queue, or their `whole` rows. Null stands for a job that its token no longer holds. */
+export async function loadClaimed(
+  store: Store,
+  jobs: ClaimedRow[],
+  whole: boolean,
+): Promise<(Partial<JobRow> | null)[]> {
+  const content = whole ? `(${JOB_ROW})::text` : `'{"payload":', payload, '}'`;
+  const rows = await store.jsonRows<[id: number, token: number, row: Partial<JobRow>]>(
+    `select concat('[', id, ',', token, ',', ${content}, ']') as value, now() from ${store.at}.jobs
+    where queue = $1::text and id = any ($2::text::bigint[]) and token is not null`,
+    [jobs[0]!.queue, `{${jobs.map(({ id }) => id)}}`],
+  );
+  const byClaim = new Map(rows.map(([id, token, row]) => [`${id} ${token}`, row]));
+  return jobs.map(({ id, token }) => byClaim.get(`${id} ${token}`) ?? null);
 }
 
 /** A list of a child's result alone, which is empty if the child has been erased. */
@@ -41,7 +47,7 @@ export async function writeClaimed(
 ): Promise<boolean> {
   const text = `update ${store.at}.jobs set ${column} = $1::text::jsonb
     where queue = $2::text and id = $3::text::bigint and token = $4::text::bigint returning 'held'::text as value`;
-  return await store.statement(text, [json, ...paramsOf(row)], tx) !== null;
+  return await store.statement(text, [json, row.queue, `${row.id}`, `${row.token}`], tx) !== null;
 }
 
 export function reserveIds(store: Store, count: number): Promise<number[]> {

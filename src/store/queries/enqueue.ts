@@ -3,6 +3,7 @@ import type { Store } from "../store.ts";
 
 /** A job that is ready to be stored, as three pieces of JSON text. */
 export interface NewJob {
+  queue: string;
   /** The members that jobs share in a group: `"queue":…,"task":…` and the options. */
   header: string;
   payload: string;
@@ -16,19 +17,50 @@ export interface NewJob {
 
 /** Gives the ids in order. A negative id is that of the job which already held the unique key. */
 export function insertJobs(store: Store, jobs: readonly NewJob[], notify: boolean, tx?: object): Promise<number[]> {
+  const [call, params] = insertion(store, jobs, `${notify}`);
+  return hasUniqueKeys(jobs) ? store.contended(call, params, tx) : store.json(call, params, tx);
+}
+
+/** True for one open transaction at a time, and then for as long as it lasts. */
+const MAY_NOTIFY = "pg_try_advisory_xact_lock(hashtext('dueq.notify'), 0)";
+
+/**
+ * `insertJobs` in a transaction, which notifies unless another such transaction is open. If it may not have notified, the
+ * answer has its id.
+ */
+export function insertJobsInStream(
+  store: Store,
+  jobs: readonly NewJob[],
+  tx: object,
+): Promise<[unannounced: string | null, ids: number[]]> {
+  const [call, params] = insertion(store, jobs, MAY_NOTIFY);
+  const unannounced = `case when not ${MAY_NOTIFY} then pg_current_xact_id()::text end`;
+  return store.json(`json_build_array(${unannounced}, ${call})`, params, tx);
+}
+
+/** Signals the queues of each transaction that has committed, and gives the ids of those that are still open. */
+export function signalCommitted(store: Store, queuesById: Map<string, Set<string>>): Promise<string[]> {
+  const pairs = [...queuesById].flatMap(([id, queues]) => [...queues].map((queue) => ({ id, queue })));
+  return store.json(
+    `to_json(${store.at}.signal_committed($1::text::xid8[], $2::text::text[]))`,
+    [arrayOf(pairs.map(({ id }) => id)), arrayOf(pairs.map(({ queue }) => queue))],
+  );
+}
+
+/** An expression that stores the jobs and gives their ids as JSON, with its parameters. `notify` is SQL. */
+function insertion({ at }: Store, jobs: readonly NewJob[], notify: string): [call: string, params: string[]] {
   const plain = jobs.length === 1 && jobs[0]!.plain;
   if (plain) {
-    const call = `${store.at}.add_plain($1::text, $2::text, $3::text::jsonb, ${notify}, ${plain.validated})`;
-    return store.text(call, [plain.queue, plain.task, jobs[0]!.payload], tx).then((id) => [Number(id)]);
+    const call =
+      `json_build_array(${at}.add_plain($1::text, $2::text, $3::text::jsonb, ${notify}, ${plain.validated}))`;
+    return [call, [plain.queue, plain.task, jobs[0]!.payload]];
   }
   const groups: string[] = [];
   for (let start = 0, end = 1; start < jobs.length; start = end++) {
     while (end < jobs.length && jobs[end]!.header === jobs[start]!.header) end++;
     groups.push(groupOf(jobs.slice(start, end)));
   }
-  const call = `to_json(${store.at}.add($1::text::jsonb, ${notify}))`;
-  const params = [`[${groups}]`];
-  return hasUniqueKeys(jobs) ? store.contended(call, params, tx) : store.json(call, params, tx);
+  return [`to_json(${at}.add($1::text::jsonb, ${notify}))`, [`[${groups}]`]];
 }
 
 /** The same job, marked with the digest of the HTTP request that it came from. It must have a `unique_key`. */

@@ -71,18 +71,32 @@ export function readEndedChildren(store: Store, parents: JobRow["id"][]): Promis
   );
 }
 
-/** One job's part of `appendEntries`, as JSON. */
-export function entryWrite(row: ClaimedRow, entries: EntryToAppend[]): string {
-  const rendered = entries.map(({ children, start, ...fields }) => {
-    const spliced = children ? `,"children":[${children}]` : start ? `,"start":${start}` : "";
-    return `${JSON.stringify(fields).slice(0, -1)}${spliced}}`;
-  });
-  return `${JSON.stringify(row).slice(0, -1)},"entries":[${rendered}]}`;
+/** One job's part of `appendEntries`. */
+export interface EntryWrite extends ClaimedRow {
+  entries: EntryToAppend[];
 }
 
-/** With `mayWait`, a write starts a job whose unique key may be held by an open transaction. */
-export function appendEntries(store: Store, writes: string[], mayWait: boolean): Promise<Appended[]> {
-  return store[mayWait ? "contended" : "json"](`${store.at}.append_entries($1::text::jsonb)`, [`[${writes}]`]);
+type TokensById = Record<string, number | undefined> | null;
+
+/** The writes are of one queue. With `mayWait`, one starts a job whose unique key may be held by an open transaction. */
+export async function appendEntries(store: Store, writes: EntryWrite[], mayWait: boolean): Promise<Appended[]> {
+  const rendered = writes.flatMap((write) => write.entries.map((entry) => entryJson(write, entry)));
+  const makesJobs = writes.some(({ entries }) => entries.some(({ children, start }) => children ?? start));
+  const { held, locked, started } = await store[mayWait ? "contended" : "json"]<
+    { held: TokensById; locked: TokensById; started: Record<string, number | null | undefined> }
+  >(
+    `${store.at}.append_entries($1::text, $2::text::bigint[], $3::text::bigint[], $4::text::jsonb, ${makesJobs})`,
+    [writes[0]!.queue, `{${writes.map(({ id }) => id)}}`, `{${writes.map(({ token }) => token)}}`, `[${rendered}]`],
+  );
+  return writes.map(({ id, token, entries }) => {
+    if (held?.[id] !== token) return locked?.[id] === token ? "locked" : "lost";
+    return entries.map(({ position, child_id, start }) => (start ? started[`${id} ${position}`] : child_id) ?? null);
+  });
+}
+
+function entryJson({ id, token }: ClaimedRow, { position, content, child_id, children, start }: EntryToAppend): string {
+  const spliced = children ? `,"children":[${children}]` : start ? `,"start":${start}` : "";
+  return `${JSON.stringify({ id, token, position, content, child_id }).slice(0, -1)}${spliced}}`;
 }
 
 export function storeSentValue(

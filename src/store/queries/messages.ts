@@ -2,6 +2,7 @@ import { JOB_OPTIONS } from "../../base/job-options.ts";
 import { JOB_ROW, type JobRow } from "../rows.ts";
 import type { Store } from "../store.ts";
 
+/** Unless it was claimed `whole`, it has only the columns that the SQL function `claim_messages` names. */
 export type MessageRow = JobRow & { id: string; token: number; validated: boolean | null };
 
 export interface Claimed {
@@ -22,15 +23,17 @@ export interface ClaimRequest {
   /** In milliseconds. Without it, each message's own timeout. */
   lease: number | undefined;
   keys: string;
+  /** Asks for whole rows, which event listeners need. */
+  whole: boolean;
 }
 
 export function claimMessages(
   store: Store,
-  { queue, count, topic, lease, keys }: ClaimRequest,
+  { queue, count, topic, lease, keys, whole }: ClaimRequest,
   tx?: object,
 ): Promise<Claimed> {
   return store.json(
-    `${store.at}.claim_messages($1::text, $2::text::integer, $3::text, $4::text::interval, $5::text::text[], ${!!tx})`,
+    `${store.at}.claim_messages($1::text, $2::text::integer, $3::text, $4::text::interval, $5::text::text[], ${!!tx}, ${whole})`,
     [queue, `${count}`, topic ?? null, lease === undefined ? null : `${lease} milliseconds`, keys],
     tx,
   );

@@ -1,7 +1,13 @@
 // A worker's statements: claims, outcomes, renewals and maintenance.
-import { arrayOf, type JobRow } from "../rows.ts";
+import type { Tx } from "../../db/database.ts";
+import { sqlState } from "../../db/errors.ts";
+import { lastValue } from "../../db/transactions.ts";
+import { arrayOf, type JobRow, type State } from "../rows.ts";
+import { JOB_LOST } from "../sql/header.ts";
 import type { Store } from "../store.ts";
 import { type Answer, type ClaimedJob, hasCodecTags, type Heartbeat, jsonArray, type QueueStatus } from "../wire.ts";
+import type { ClaimedRow } from "./attempts.ts";
+import type { NewJob } from "./enqueue.ts";
 import type { RunReport } from "./run-history.ts";
 import type { DueSchedule, Timing } from "./schedules.ts";
 
@@ -82,19 +88,57 @@ export function applyOperations(
   return store.json(`${store.at}.record_outcomes($1::text::jsonb)`, [jsonArray(operations)], tx, timeoutMs);
 }
 
+export interface TransactionalCompletion extends ClaimedRow {
+  /** JSON text. */
+  result: string | undefined;
+  keepMs: number;
+  /** Whether to signal the queue. */
+  notify: boolean;
+  /** If this process stops before the commit, the transaction ends after this long. */
+  idleMs: number;
+}
+
 /**
- * Prepares a transactional task's transaction to record its completion. If this process stops before the commit, the
- * transaction ends after `idleMs`, so that the job's row does not stay locked. Serializable transactions also take turns
- * from here on, or their completions would conflict over the pages of the primary key.
+ * Ends a transactional task's transaction with `operations` and its completion, and gives the answers to the former. Gives
+ * undefined if the job is no longer its claim's, and then the transaction has failed.
  */
-export async function beginCompletion(store: Store, tx: object, idleMs: number): Promise<void> {
-  await store.text(
-    `concat(set_config('idle_in_transaction_session_timeout', $1::text, true),
-      case when current_setting('transaction_isolation') = 'serializable'
-        then ${store.at}.lock_completions()::text end)`,
-    [`${idleMs}`],
-    tx,
+export async function completeInTransaction(
+  store: Store,
+  tx: Tx,
+  { queue, id, token, result, keepMs, notify, idleMs }: TransactionalCompletion,
+  operations: string[],
+): Promise<Answer[] | undefined> {
+  const text =
+    `select ${store.at}.complete_in_transaction($1::text, $2::text::bigint, $3::text::bigint, $4::text::jsonb,
+    $5::text::float8, ${notify}, $6::text, $7::text::jsonb)::text as value`;
+  const before = operations.length > 0 ? jsonArray(operations) : null;
+  try {
+    const params = [queue, `${id}`, `${token}`, result ?? null, `${keepMs}`, `${idleMs}`, before];
+    return JSON.parse(await lastValue(tx, text, params) ?? "[]");
+  } catch (error) {
+    if (sqlState(error) !== JOB_LOST) throw error;
+  }
+}
+
+/** A job that `addClaimed` has stored. It is claimed if it has `now`. */
+export interface AddedJob {
+  id: number;
+  now?: string;
+  payload?: unknown;
+}
+
+/** Stores a `plain` job, and claims it under `terms` in the same commit if no other is ahead of it. */
+export function addClaimed(store: Store, job: NewJob, notify: boolean, terms: ClaimTerms): Promise<AddedJob> {
+  const { queue, task, validated } = job.plain!;
+  return store.json(
+    `${store.at}.add_claimed($1::text, $2::text, $3::text::jsonb, ${notify}, ${validated}, $4::text::jsonb)`,
+    [queue, task, job.payload, JSON.stringify(terms)],
   );
+}
+
+/** Has every worker of the queue claim. */
+export async function signalAll(store: Store, queue: string): Promise<void> {
+  await store.text(`${store.at}.signal_all($1::text)`, [queue]);
 }
 
 export interface DeclaredSchedule {
@@ -111,6 +155,8 @@ export interface MaintenanceRequest {
   worker?: Heartbeat;
   /** Records the worker as stopped if there is nothing to do. */
   stop_if_idle?: true;
+  /** The `checked_from` of the last answer. Jobs whose `wake_at` is earlier are not looked for. */
+  check_from?: Partial<Record<State, string>>;
   find_stranded?: true;
   prune_history?: true;
   reports?: RunReport[];
@@ -130,6 +176,12 @@ export interface MaintenanceResponse {
   /** The work was cut short, and wants another call. */
   more: boolean;
   stalled: JobRow[];
+  /** For each state, a time before which no job's `wake_at` lies. */
+  checked_from: Partial<Record<State, string>>;
+  /** How many milliseconds it took to look for jobs whose `wake_at` has come. */
+  check_cost: number;
+  /** The ids of the workers that listen for the same jobs as the caller, without its own. */
+  peers: string[];
   /** Milliseconds until each queue has a job: 0 for now, and null if none is in sight. */
   queues: Record<string, number | null>;
   due: DueSchedule[];

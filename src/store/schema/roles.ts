@@ -27,6 +27,7 @@ export const GRANTS: Record<RoleKind, Grant[]> = {
       "put",
       "set_lock_timeout",
       "send",
+      "signal_committed",
       "store_sent_value",
     ]],
   ],

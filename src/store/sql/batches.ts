@@ -1,10 +1,12 @@
 import {
   BARE,
-  CLAIMED,
+  claimedColumns,
   DUE,
   EXPECTED,
   isOnLastChance,
   LARGE_BATCH,
+  MAX_INLINE_BYTES,
+  msSince,
   OPENABLE,
   ORDER,
   PLPGSQL,
@@ -13,6 +15,8 @@ import {
 } from "./header.ts";
 
 const READY = `queue = _queue and state = 'ready' and ${UNEXPIRED}`;
+/** Jobs that are fetched ahead have time for a second statement, which sends large payloads at far less cost. */
+const MAX_PREFETCHED_INLINE_BYTES = 2000;
 const IN_LANE = `${EXPECTED}, ${DUE}, id`;
 
 /**
@@ -37,6 +41,8 @@ declare
   _lane_key text := _spec #>> '{from,5}';
   _began timestamptz := clock_timestamp();
   _detail boolean := _terms ? 'detail';
+  _max_inline integer := case
+    when _wanted >= (_terms -> 'free_slots')::integer + ${LARGE_BATCH} then ${MAX_PREFETCHED_INLINE_BYTES} else ${MAX_INLINE_BYTES} end;
   _from jsonb;
   _locker xid;
   _task text;
@@ -47,7 +53,7 @@ declare
 begin
   select ${ORDER}, xmax, task into _rank, _expected, _due, _id, _locker, _task from jobs
   where ${onward} order by ${order} limit 1;
-  status := jsonb_build_object('cost', extract(epoch from clock_timestamp() - _began) * 1000);
+  status := jsonb_build_object('cost', ${msSince("_began")});
   taken := 0;
   if not found then
     return;
@@ -78,7 +84,7 @@ begin
       when task = _task and payload is not null and ${BARE} then '[' || id::text || _shared_json || payload::text || ']'
       else ${RENDERED} end, ',')
     into _rows, _last_chances, rendered from (
-      select ${CLAIMED} from jobs
+      select ${claimedColumns("_max_inline")} from jobs
       where ${onward} and (task = _task or _tasks -> task = 'null') and ${OPENABLE}
       order by ${order} limit _wanted for update skip locked) picked;
     exit when _last_chances is null;
@@ -91,15 +97,17 @@ begin
     _from := coalesce(mark_running(_queue, _rows, _terms, _now, null), _from);
   end if;
   status := status || jsonb_build_object('from', ${from});
-  -- The request that brings these jobs' outcomes asks again, so their start need not wait for the check below.
-  if taken > 0 or _wanted = 0 then
+  if _wanted = 0 or status ? 'last_chance' or taken >= greatest(_wanted, ${LARGE_BATCH}) then
     status := status || '{"left": true, "again": "now"}';
     return;
   end if;
 
-  -- What is still ready is locked by a transaction that may yet give it up, or is sealed by a key the worker lacks.
+  -- Unless the claim is full, what is still ready is locked by a transaction that may yet give it up, or is sealed by a
+  -- key that the worker lacks.
   select key_id into _sealed_by from jobs where ${onward} order by ${order} limit 1;
-  if _sealed_by is not null and _sealed_by <> all (_keys) then
+  if found and taken = _wanted then
+    status := status || '{"left": true, "again": "now"}';
+  elsif _sealed_by is not null and _sealed_by <> all (_keys) then
     status := status || jsonb_build_object('missing_key', _sealed_by);
   elsif found then
     status := status || '{"left": true, "again": "soon"}';

@@ -1,4 +1,4 @@
-import { isObsolete, LAST_TEXT, PINNED, PLPGSQL } from "./header.ts";
+import { EXPECTED, isObsolete, LAST_TEXT, msSince, PINNED, PLPGSQL, READY_TASKS } from "./header.ts";
 import { IS_CONTROLLED } from "./limits.ts";
 
 /**
@@ -17,47 +17,70 @@ declare
   _now timestamptz := clock();
   -- The names of the worker's tasks without limits, in byte order.
   _bounds text[] := (_spec ->> 'plain')::text[] || ${LAST_TEXT};
-  _due boolean;
+  -- Fair turns need every lane, so they cannot be taken from the front.
+  _from_front boolean := _spec ?| '{from_front,leases_from}' and not _spec @? '$.tasks.*.fair';
+  _due_at timestamptz;
   _more_due boolean;
   _plain boolean;
   _next float8;
+  _began timestamptz;
+  _look_ahead jsonb;
   _claim record;
 begin
-  -- Sets _due if a scheduled job is due, and _plain if every ready job is of a known task without limits. For the latter
+  -- Finds the next scheduled job, and sets _plain if every ready job is of a known task without limits. For the latter
   -- it probes the index between those tasks' names, and so never reads their own dead entries.
   loop
     select
-      (select true from jobs where queue = _queue and state = 'scheduled' and wake_at <= _now order by wake_at limit 1),
-      (select true from generate_series(1, cardinality(_bounds)) gap, lateral (
+      (select wake_at from jobs where queue = _queue and state = 'scheduled' and wake_at < 'infinity' order by wake_at limit 1),
+      not _from_front and (select true from unnest(_bounds) with ordinality as bounds (above, gap), lateral (
         select from jobs
-        where queue = _queue and state = 'ready' and task > coalesce(_bounds[gap - 1], '') and task < _bounds[gap]
+        where queue = _queue and state = 'ready' and task > coalesce(_bounds[gap - 1], '') and task < above
         order by task, -priority limit 1) other limit 1) is null
-    into _due, _plain;
-    exit when _due is null or _more_due is not null;
+    into _due_at, _plain;
+    exit when (_due_at <= _now) is not true or _more_due is not null;
     _more_due := promote(_queue, _now);
   end loop;
+  if _spec ? 'look_ahead' then
+    _began := clock_timestamp();
+    if has_urgent_jobs(_queue, (_spec #> '{from,0}')::integer, (_spec #>> '{from,1}')::timestamptz) then
+      _spec := _spec - 'from';
+    end if;
+    _look_ahead := jsonb_build_object('look_ahead_cost', ${msSince("_began")});
+  end if;
   if _spec #> '{from,4}' is not null then
     _claim := claim_in_lane(_spec, _wanted, _first, _terms, _now);
   elsif _plain then
     _claim := claim_in_order(_spec, _wanted, _first, _terms, _now);
   else
-    _claim := claim_by_lane(_spec, _wanted, _first, _terms);
+    _claim := claim_by_lane(_spec, _wanted, _first, _terms, _from_front);
   end if;
   rendered := _claim.rendered;
   taken := _claim.taken;
-  status := _claim.status;
+  status := coalesce(_claim.status || _look_ahead, _claim.status);
   if _more_due then
     status := status || '{"left": true, "again": "now"}';
   elsif _wanted = 0 or status ->> 'again' is distinct from 'now' then
-    if _wanted > 0 then
+    if _wanted > 0 and taken = 0 then
       perform expire(_queue, _now, 100);
     end if;
-    _next := next_change(_queue, _now, not _plain);
+    _next := case
+      when _plain and (_due_at <= _now) is not true then date_part('epoch', _due_at - _now) * 1000
+      else next_change(_queue, _now, not _plain) end;
     if not _plain and _spec @? '$.tasks.*.wait' then
       _next := least(_next, next_batch(_spec, (_terms ->> 'keys')::text[], _now));
     end if;
     status := status || jsonb_build_object('next', _next);
   end if;
+end $$;
+
+-- Whether a ready job has a higher priority than a position in jobs_ready, or an earlier expected_at.
+create or replace function @schema@.has_urgent_jobs(_queue text, _rank integer, _expected timestamptz)
+returns boolean ${PLPGSQL} as $$
+begin
+  return coalesce(
+    (select true from jobs where ${READY_TASKS} and -priority < _rank order by -priority limit 1),
+    (select true from jobs where ${READY_TASKS} and -priority = _rank and ${EXPECTED} < _expected order by ${EXPECTED} limit 1),
+    false);
 end $$;
 
 -- Records outcomes. A caller's open transaction may hold one of the rows, and must not hold up the worker for long.
@@ -92,6 +115,7 @@ begin
       when 'release' then
         to_jsonb(release(_queue, _token, (_it ->> 'ids')::bigint[], (_it ->> 'unstarted')::bigint[]))
       when 'fail' then fail(_queue, (_it ->> 'id')::bigint, _token, _it -> 'error', _it -> 'defaults', _it)
+      when 'fail_many' then fail_many(_queue, _token, (_it ->> 'ids')::bigint[], _it -> 'errors', _it -> 'defaults', _it - 'errors')
       when 'stall' then record_stall(_queue, (_it ->> 'id')::bigint, _token, _it -> 'error', _it -> 'defaults', _it -> 'dead_letter')
       when 'postpone' then
         to_jsonb(postpone(_queue, (_it ->> 'id')::bigint, _token, _it -> 'until', (_it ->> 'children')::bigint[], _it -> 'waiting'))
@@ -121,11 +145,11 @@ declare
   _answers jsonb := case when _outcomes = '[]' then _outcomes else record_outcomes(_outcomes, false) end;
   _claim record;
   -- The queues in which an outcome may let another worker start a job.
-  _freed jsonb := jsonb_path_query_array(_outcomes, '$[*] ? (exists (@.notify)).queue');
+  _freed jsonb := case when _outcomes <> '[]' then jsonb_path_query_array(_outcomes, '$[*] ? (exists (@.notify)).queue') end;
   _now timestamptz := clock();
   _spec jsonb;
   _queue text;
-  _claims text[] := '{}';
+  _claims text;
   _taken integer := 0;
 begin
   if ${isObsolete("_terms")} then
@@ -139,7 +163,7 @@ begin
     else
       _claim := claim(_spec, _wanted - _taken, _taken = 0, _terms);
     end if;
-    _claims := _claims || concat('{"status":', _claim.status, ',"jobs":[', _claim.rendered, ']}');
+    _claims := concat(_claims || ',', '{"status":', _claim.status, ',"jobs":[', _claim.rendered, ']}');
     _taken := _taken + _claim.taken;
     if _claim.status ? 'full' then
       _freed := _freed - _queue;
@@ -149,6 +173,6 @@ begin
   if _freed <> '[]' then
     perform signal('ready', name) from (select distinct jsonb_array_elements_text(_freed) as name) queues;
   end if;
-  return concat('{"now":', to_json(clock()), ',"answers":', _answers, ',"claims":[', array_to_string(_claims, ','), ']}');
+  return concat('{"now":', to_json(clock()), ',"answers":', _answers, ',"claims":[', _claims, ']}');
 end $$;
 `;

@@ -1,24 +1,26 @@
 import { CONTRADICTIONS, JOB_OPTIONS } from "../../base/job-options.ts";
 import { MAX_DURATION_MS, MAX_META_BYTES } from "../../base/limits.ts";
-import { CALLER } from "./basics.ts";
+import { CALLER, notification } from "./basics.ts";
 import { cron } from "./cron.ts";
 import { DEFINER, ON_HYPERDRIVE, PLPGSQL } from "./header.ts";
 import { ids, NEXT_ID } from "./ids.ts";
-import { INSERT_JOB, ofJob, SHARED_COLUMNS } from "./job-columns.ts";
+import { INSERT_JOB, ofJob, SHARED_COLUMNS, UNDEFINED } from "./job-columns.ts";
 import { unique } from "./unique.ts";
+import { uniqueGroups } from "./unique-groups.ts";
 
 /** JSON's escapes make text up to six times as long, and encryption a third longer again. */
 const MAX_STORED_META_BYTES = 9 * MAX_META_BYTES;
 
 /** How jobs are checked and inserted, whoever the producer is. */
-export const enqueue: string = `${ids}${unique}${cron}
+export const enqueue: string = `${ids}${unique}${uniqueGroups}${cron}
 -- Why a job may not be stored, or null. No producer can get past this, so no stored job can make a claim fail.
 create or replace function @schema@.validation_error(_job @schema@.jobs, _job_keys jsonb) returns text immutable ${PLPGSQL} as $$
 declare
   _longest integer := length(_job.key);
   _bytes integer := coalesce(octet_length(_job.key), 0);
 begin
-  if _job_keys is not null then
+  -- Nearly always each job's keys together are within the limit of one, which is quicker to see.
+  if _job_keys is not null and exists (select from jsonb_array_elements(_job_keys) own where pg_column_size(own) > 255) then
     select greatest(_longest, max(length(part))), greatest(_bytes, max(octet_length(part))) into _longest, _bytes
     from jsonb_array_elements(_job_keys) own, jsonb_each_text(own) as parts (name, part);
   end if;
@@ -58,12 +60,13 @@ end $$;
 -- own keys: { key, unique_key, subject }. Gives the ids in order, negative for duplicates.
 create or replace function @schema@.insert_group(_group jsonb, _parent bigint, _ids bigint[]) returns bigint[] ${PLPGSQL} as $$
 declare
-  _undefined constant jsonb := '{"$dueq": "undefined"}';
+  _undefined constant jsonb := ${UNDEFINED};
   _payloads jsonb := _group -> 'payloads';
   _job_keys jsonb := _group -> 'marks';
   _job jobs;
   _problem text;
   _i integer;
+  _positions integer[];
 begin
   _job.queue := _group ->> 'queue';
   _job.task := _group ->> 'task';
@@ -118,8 +121,16 @@ begin
     return _ids;
   end if;
 
+  if cardinality(_ids) > 1 and _job.unique_for_ms is null and not _group ? 'idempotent' then
+    _job.request_digest := left(_group ->> 'request_digest', 255);
+    select * into _ids, _positions
+    from insert_many_unique(_job, _ids, _payloads, _job_keys, coalesce(_group ->> 'on_duplicate' = 'replace', false));
+  else
+    _positions := case when _job_keys is null then array_fill(1, array[cardinality(_ids)]) else unique_key_order(_job_keys) end;
+  end if;
+
   -- Keys are taken in sorted order, so that two groups cannot deadlock on them.
-  foreach _i in array case when _job_keys is null then array_fill(1, array[cardinality(_ids)]) else unique_key_order(_job_keys) end loop
+  foreach _i in array _positions loop
     _job.id := _ids[_i];
     _job.payload := nullif(_payloads -> (_i - 1), _undefined);
     _job.size := pg_column_size(_payloads -> (_i - 1));
@@ -204,9 +215,9 @@ begin
   end if;
   ${NEXT_ID}
   insert into jobs (id, enqueued_at, enqueued_by, validated, priority, size, state, queue, task, payload)
-  values (_id, _now, _role, _validated, ${JOB_OPTIONS.priority.default}, pg_column_size(_payload), 'ready', _queue, _task, nullif(_payload, '{"$dueq": "undefined"}'));
+  values (_id, _now, _role, _validated, ${JOB_OPTIONS.priority.default}, pg_column_size(_payload), 'ready', _queue, _task, nullif(_payload, ${UNDEFINED}));
   if _notify and not ${ON_HYPERDRIVE} then
-    perform pg_notify('dueq.wake', json_build_array(current_schema(), 'ready', _queue)::text);
+    perform ${notification("'ready'", "_queue")};
   end if;
   return _id;
 end $$;

@@ -3,61 +3,66 @@ import { DEFINER, PINNED, PLPGSQL } from "./header.ts";
 
 /** A job's entries: what its handler did and saw, and the values that were sent to it. */
 export const entries: string = `
--- Stores the entries of many jobs in one commit. Each write is { queue, id, token, entries }, and each entry is
--- { position, content }, perhaps with the "child_id" whose outcome it records, "children" to insert, or a job to "start".
--- Gives for each write "lost" if the token no longer holds the job, "locked" to be tried again, or else the child_id of
--- each entry. It waits for no job's lock, so one job cannot hold up the others. Repeating a write changes nothing.
-create or replace function @schema@.append_entries(_writes jsonb) returns jsonb ${PINNED} as $$
+-- Stores the entries of many jobs of one queue in one commit. Each is { id, token, position, content }, perhaps with the
+-- "child_id" whose outcome it records, "children" to insert, or a job to "start". Gives { held, locked, started }. The
+-- first two have tokens by job id: of the jobs whose entries are stored, and of those to be tried again. "started" has
+-- the started jobs by "id position". It waits for no job's lock, so one job cannot hold up the others. Repeating an
+-- entry changes nothing.
+create or replace function @schema@.append_entries(_queue text, _ids bigint[], _tokens bigint[], _entries jsonb, _makes_jobs boolean)
+returns jsonb ${PINNED} as $$
 declare
-  _write jsonb;
-  _entry jsonb;
-  _queue text;
-  _id bigint;
-  _token bigint;
-  _job record;
-  _position integer;
-  _content text;
-  _child bigint;
-  _children bigint[];
   _now timestamptz := clock();
-  _answers jsonb[] := '{}';
+  _held jsonb;
+  _count integer;
+  _unmarked bigint[];
+  _locked jsonb;
+  _new text[];
+  _entry record;
+  _subject text;
+  _child bigint;
+  _started jsonb := '{}';
 begin
-  for _write in select jsonb_array_elements(_writes) loop
-    _queue := _write ->> 'queue';
-    _id := _write ->> 'id';
-    _token := _write -> 'token';
-    select steps is null as unmarked, subject into _job
-    from jobs where queue = _queue and id = _id and token = _token for update skip locked;
-    if not found then
-      perform from jobs where queue = _queue and id = _id and token = _token;
-      _answers := _answers || to_jsonb(case when found then 'locked' else 'lost' end);
-      continue;
-    end if;
-    if _job.unmarked then
-      update jobs set steps = '[]' where queue = _queue and id = _id;
-    end if;
-    _children := '{}';
-    for _entry in select jsonb_array_elements(_write -> 'entries') loop
-      _position := _entry -> 'position';
-      _content := _entry ->> 'content';
-      _child := _entry -> 'child_id';
-      insert into entries (job_id, queue, kind, position, stored_at, child_id, content)
-      values (_id, _queue, 'step', _position, _now, _child, _content) on conflict do nothing;
-      if not found then
+  select jsonb_object_agg(id, token), count(*), array_agg(id) filter (where unmarked) into _held, _count, _unmarked from (
+    select id, token, steps is null as unmarked from jobs
+    where queue = _queue and id = any (_ids) and token = any (_tokens) for update skip locked) held;
+  if _count < cardinality(_ids) then
+    select jsonb_object_agg(id, token) into _locked from jobs where queue = _queue and id = any (_ids) and token = any (_tokens);
+  end if;
+  if _unmarked is not null then
+    update jobs set steps = '[]' where queue = _queue and id = any (_unmarked);
+  end if;
+  with inserted as (
+    insert into entries (job_id, queue, kind, position, stored_at, child_id, content)
+    select id, _queue, 'step', position, _now, child_id, content
+    from jsonb_to_recordset(_entries) as given (id bigint, token bigint, position integer, child_id bigint, content text)
+    where (_held -> id::text)::bigint = token
+    on conflict do nothing returning job_id, position)
+  select array_agg(job_id || ' ' || position) into _new from inserted where _makes_jobs;
+
+  if _makes_jobs then
+    for _entry in
+      select *, id || ' ' || position as name
+      from jsonb_to_recordset(_entries) as given (id bigint, token bigint, position integer, children jsonb, start jsonb)
+      where (_held -> id::text)::bigint = token and coalesce(children, start) is not null
+    loop
+      if _entry.name = any (_new) then
+        select subject into _subject from jobs where queue = _queue and id = _entry.id;
+        if _entry.start is null then
+          perform insert_children(_entry.id, _subject, _entry.children);
+          continue;
+        end if;
+        _child := (insert_group(with_subject(_entry.start, _subject), null, null))[1];
+        perform signal('ready', _entry.start ->> 'queue');
+        update entries set child_id = _child
+        where job_id = _entry.id and queue = _queue and kind = 'step' and position = _entry.position;
+      else
         select child_id into _child from entries
-        where job_id = _id and queue = _queue and kind = 'step' and position = _position;
-      elsif _entry ? 'children' then
-        perform insert_children(_id, _job.subject, _entry -> 'children');
-      elsif _entry ? 'start' then
-        _child := (insert_group(with_subject(_entry -> 'start', _job.subject), null, null))[1];
-        perform signal('ready', _entry #>> '{start,queue}');
-        update entries set child_id = _child where job_id = _id and queue = _queue and kind = 'step' and position = _position;
+        where job_id = _entry.id and queue = _queue and kind = 'step' and position = _entry.position;
       end if;
-      _children := _children || _child;
+      _started := _started || jsonb_build_object(_entry.name, _child);
     end loop;
-    _answers := _answers || to_jsonb(_children);
-  end loop;
-  return to_jsonb(_answers);
+  end if;
+  return jsonb_build_object('held', _held, 'locked', _locked, 'started', _started);
 end $$;
 
 -- Gives { now, entries, children }: a job's entries from these positions on, and the rows of these children. Times are

@@ -38,6 +38,14 @@ export const EXPECTED = "coalesce(expected_at, 'infinity')";
 export const DUE = "coalesce(schedule_at, enqueued_at)";
 export const ORDER = `-priority, ${EXPECTED}, ${DUE}, id`;
 
+/** The jobs of tasks in the index jobs_ready. */
+export const READY_TASKS = "queue = _queue and state = 'ready' and num_nulls(task) = 0";
+
+/** The milliseconds since a reading of clock_timestamp(). */
+export function msSince(began: string): string {
+  return `date_part('epoch', clock_timestamp() - ${began}) * 1000`;
+}
+
 /** Whether one of the caller's `_keys` opens the job. */
 export const OPENABLE = "(key_id is null or key_id = any (_keys))";
 
@@ -52,6 +60,9 @@ export const MAX_ANSWER = 32_000_000;
 /** From this many rows on, a claim saves more by knowing where batches begin and end than finding that out costs. */
 export const LARGE_BATCH = 50;
 
+/** The SQLSTATE with which `complete_in_transaction` says that the job is no longer its claim's. */
+export const JOB_LOST = "P0D01";
+
 /** Sorts after every name and key. */
 export const LAST_TEXT = "repeat(chr(1114111), 256)";
 
@@ -63,15 +74,36 @@ export function asJson(job: string): string {
   return `to_jsonb(${job}) - array['logs', ${absent.join(", ")}]`;
 }
 
+/** A claim sends payloads up to this size with their jobs. Larger ones would make it slow, and fill the worker's memory. */
+export const MAX_INLINE_BYTES = 16_384;
+
 /** What a claim selects from each row it locks, for RENDERED. `_detail` asks for the whole row. */
-export const CLAIMED = `ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
-      payload, size > 16384 or steps is not null or tick is not null as heavy, case when _detail then ${
-  asJson("jobs")
-} end as job`;
+export const CLAIMED: string = claimedColumns(MAX_INLINE_BYTES);
+
+/** The same, with another limit on the payloads that it sends. */
+export function claimedColumns(maxInlineBytes: number | string): string {
+  return `ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
+      payload, size, size > ${maxInlineBytes} or steps is not null or tick is not null as heavy,
+      steps is not null or tick is not null as has_history, case when _detail then ${asJson("jobs")} end as job`;
+}
 
 /** A claimed job on its first attempt, with no extras. */
 export const BARE = `attempt = 0 and not (_detail or heavy or stalls > 0)
       and max_stalls is null and timeout is null and key_id is null and trace is null and meta is null and expire_at is null`;
+
+/** The members of the Extras of store/wire.ts. Those that are null are left out. */
+const EXTRAS = Object.entries({
+  heavy: `case when heavy and (has_history or _detail) then '"row"' when heavy then '"payload"' end`,
+  size: "case when heavy then size end",
+  stalls: "nullif(stalls, 0)",
+  max_stalls: "max_stalls",
+  timeout: "extract(epoch from timeout) * 1000",
+  key_id: "to_json(key_id)",
+  trace: "to_json(trace)",
+  meta: "meta",
+  expire_at: "to_json(extract(epoch from expire_at) * 1000)",
+  job: "case when not heavy then job end",
+}).map(([name, value]) => `'"${name}":' || (${value})::text`).join(",\n      ");
 
 /**
  * A claimed job as the JSON text [id, task, attempt, extras, payload?]. Joining text costs far less than building JSON.
@@ -80,8 +112,6 @@ export const BARE = `attempt = 0 and not (_detail or heavy or stalls > 0)
 export const RENDERED = `'[' || id::text || ',' || to_json(task)::text || case
     when ${BARE}
     then ',1,null'
-    else ',' || (attempt + 1)::text || ',' || json_build_object(
-      'heavy', heavy, 'stalls', stalls, 'max_stalls', max_stalls, 'timeout', extract(epoch from timeout) * 1000,
-      'key_id', key_id, 'trace', trace, 'meta', meta, 'expire_at', extract(epoch from expire_at) * 1000,
-      'job', case when not heavy then job end)::text
+    else ',' || (attempt + 1)::text || ',{' || concat_ws(',',
+      ${EXTRAS}) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end`;

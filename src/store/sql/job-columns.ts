@@ -15,3 +15,6 @@ export function ofJob(columns: string): string {
 /** Inserts the variable `_job`. */
 export const INSERT_JOB: string = `insert into jobs (${ALL_COLUMNS})
     values (${ofJob(ALL_COLUMNS)})`;
+
+/** How a producer sends a payload of undefined, which is stored as SQL's null. */
+export const UNDEFINED = `'{"$dueq": "undefined"}'::jsonb`;

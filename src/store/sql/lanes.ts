@@ -1,4 +1,4 @@
-import { ON_HYPERDRIVE, PLPGSQL } from "./header.ts";
+import { msSince, ON_HYPERDRIVE, PLPGSQL } from "./header.ts";
 
 /**
  * The claim for a queue that also holds limited tasks, or tasks the worker does not know. A lane is the ready jobs of one
@@ -61,8 +61,10 @@ begin
   on conflict (queue, task) do update set key = excluded.key;
 end $$;
 
+-- _only_front has the claim read the front of the queue, from the spec's "from" on, and visit the lanes only if that is full
+-- of jobs which cannot start. A worker asks for that while it works, and when an old snapshot fills the lanes with dead entries.
 create or replace function @schema@.claim_by_lane(
-  _spec jsonb, _wanted integer, _first boolean, _terms jsonb,
+  _spec jsonb, _wanted integer, _first boolean, _terms jsonb, _only_front boolean,
   out rendered text, out taken integer, out status jsonb
 ) ${PLPGSQL} as $$
 declare
@@ -82,25 +84,41 @@ declare
   _pick picked_jobs;
   _count integer;
   _began timestamptz := clock_timestamp();
+  _front_began timestamptz;
   _cost float8;
   _batch record;
+  _front jsonb;
+  _front_sufficed boolean := false;
 begin
   taken := 0;
   status := '{}';
   loop
-    -- The highest priority not yet tried, and the known tasks that have jobs at it.
-    select rank, array_agg(name), max(key_id) filter (where key_id <> all (_keys)) into _rank, _names, _sealed_by
-    from unnest(_known) name, lateral (
-      select -priority as rank, key_id from jobs
-      where queue = _queue and state = 'ready' and task = name and -priority > _rank
-      order by -priority, coalesce(key, '') limit 1) head
-    group by rank order by rank limit 1;
-    exit when not found;
+    if _only_front then
+      _front := find_front(_queue, _rank, _spec -> 'from');
+      status := jsonb_build_object('from', _front, 'cost', ${msSince("_began")}) || status;
+      exit when _front is null;
+      _rank := _front -> 0;
+      _names := _known;
+    else
+      -- The highest priority not yet tried, and the known tasks that have jobs at it.
+      select rank, array_agg(name), max(key_id) filter (where key_id <> all (_keys)) into _rank, _names, _sealed_by
+      from unnest(_known) name, lateral (
+        select -priority as rank, key_id from jobs
+        where queue = _queue and state = 'ready' and task = name and -priority > _rank
+        order by -priority, coalesce(key, '') limit 1) head
+      group by rank order by rank limit 1;
+      exit when not found;
+    end if;
     status := status || case
       when _sealed_by is null then '{"left": true}' else jsonb_build_object('missing_key', _sealed_by) end;
     exit when _wanted = 0;
 
-    _from_front := not exists (select from unnest(_names) name where _tasks -> name ? 'fair') and head_has_many_keys(_queue, _rank);
+    _from_front := _only_front;
+    if not _only_front and not exists (select from unnest(_names) name where _tasks -> name ? 'fair') then
+      _front_began := clock_timestamp();
+      _from_front := prefers_front(_queue, _rank, _tasks, _limited);
+      status := jsonb_build_object('cost', ${msSince("_front_began")}) || status;
+    end if;
     if not _from_front then
       -- A first pass without the lock, so that a backlog which cannot run makes no worker wait for another.
       _pick := pick_from_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, _locked, _detail, _max_stalls);
@@ -114,16 +132,18 @@ begin
       status := status || '{"counted_limits": true}';
       _now := clock();
       if _from_front then
-        _pick := pick_from_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail, _max_stalls);
+        _pick := pick_from_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail, _max_stalls,
+          _front, case when _only_front then _spec ->> 'leases_from' end::timestamptz);
+        _front_sufficed := _pick.addresses is not null;
       end if;
-      if _pick.addresses is null then
+      if _pick.addresses is null and (not _only_front or is_front_full(_queue, _rank, _wanted - taken, _front)) then
         _pick := pick_from_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, true, _detail, _max_stalls);
       end if;
     end if;
     continue when not _pick.possible;
 
     if _pick.only_lane is not null then
-      _cost := extract(epoch from clock_timestamp() - _began) * 1000;
+      _cost := ${msSince("_began")};
       _batch := claim_in_lane(
         _spec || jsonb_build_object('from', jsonb_build_array(_rank, null, null, 0, _pick.only_lane[1], _pick.only_lane[2])),
         _wanted - taken, _first and taken = 0, _terms, _now);
@@ -150,6 +170,12 @@ begin
       rendered := concat_ws(',', rendered, array_to_string(_pick.rendered[:_count], ','));
     end if;
     if _count > 0 then
+      if _only_front and not (_pick.tasks && _limited) then
+        -- So the worker learns when it can stop asking for the front.
+        status := status - 'counted_limits';
+      elsif _front_sufficed and _count = _wanted and _pick.tasks && _limited then
+        status := status || '{"front_sufficed": true}';
+      end if;
       taken := taken + _count;
       if _pick.needs_lock then
         perform record_starts(

@@ -69,12 +69,15 @@ begin
 end $$;
 
 -- How many more runs the limits of a whole queue let start. It is exact only under lock_limits.
-create or replace function @schema@.queue_room(_queue text, _limits jsonb, _now timestamptz) returns integer ${PLPGSQL} as $$
+create or replace function @schema@.queue_room(
+  _queue text, _limits jsonb, _now timestamptz, _leases_from timestamptz default null
+) returns integer ${PLPGSQL} as $$
 declare
   _room bigint;
 begin
   if _limits ? 'concurrency' then
-    _room := (_limits -> 'concurrency')::integer - (select ${RUNS} from jobs where ${RUNNING_TASKS});
+    _room := (_limits -> 'concurrency')::integer - (
+      select ${RUNS} from jobs where ${RUNNING_TASKS} and wake_at >= coalesce(_leases_from, '-infinity'));
   end if;
   if _limits ? 'rate_limit' then
     _room := least(_room, ${startsLeft("_limits", WHOLE_QUEUE, "''")});
@@ -105,6 +108,7 @@ declare
   _queue text := _spec ->> 'name';
   _now timestamptz := clock();
   _room integer := _wanted;
+  _leases_from timestamptz := _spec ->> 'leases_from';
   _claim record;
 begin
   _spec := apply_controls(_spec, _now);
@@ -113,14 +117,14 @@ begin
   if not _spec ? 'paused' then
     if _spec ? 'limits' and _wanted > 0 then
       -- A first count without the lock, so that a queue which is full makes no worker wait for another.
-      _room := queue_room(_queue, _spec -> 'limits', _now);
+      _room := queue_room(_queue, _spec -> 'limits', _now, _leases_from);
       if _room > 0 then
         if not lock_limits(_queue) then
           status := status || '{"left": true, "again": "soon"}';
           return;
         end if;
         _now := clock();
-        _room := queue_room(_queue, _spec -> 'limits', _now);
+        _room := queue_room(_queue, _spec -> 'limits', _now, _leases_from);
       end if;
       status := status || '{"counted_limits": true}';
     end if;

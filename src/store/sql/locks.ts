@@ -63,20 +63,24 @@ end $$;
 create or replace function @schema@.lock_roots(_ids bigint[], _wait boolean default true) returns boolean ${PINNED} as $$
 declare
   _roots bigint[];
-  _root record;
+  _run record;
   _locked bigint[];
 begin
   loop
     _roots := find_roots(_ids);
     _locked := '{}';
-    for _root in select id, queue from jobs where id = any (_roots) order by id loop
+    exit when _roots = '{}';
+    -- A lock names one queue, so neighbours in the order of ids share a statement for as long as their queue is the same.
+    for _run in
+      select queue, array_agg(id) as ids from (
+        select id, queue, row_number() over (order by id) - row_number() over (partition by queue order by id) as run
+        from jobs where id = any (_roots)) numbered
+      group by queue, run order by min(id)
+    loop
       if _wait then
-        perform from jobs where queue = _root.queue and id = _root.id for update;
+        _locked := _locked || array(select id from jobs where queue = _run.queue and id = any (_run.ids) order by id for update);
       else
-        perform from jobs where queue = _root.queue and id = _root.id for update skip locked;
-      end if;
-      if found then
-        _locked := _locked || _root.id;
+        _locked := _locked || array(select id from jobs where queue = _run.queue and id = any (_run.ids) for update skip locked);
       end if;
     end loop;
     -- When a root is deleted meanwhile, its unfinished children become roots, and are found by the next round.

@@ -1,9 +1,12 @@
-import { isObsolete, PINNED, PLPGSQL } from "./header.ts";
+import { isObsolete, msSince, PINNED, PLPGSQL } from "./header.ts";
 import { WHOLE_QUEUE } from "./queue-controls.ts";
 import { recovery } from "./recovery.ts";
 
 /** While expired jobs are in the way, a worker looks for live ones, or for more that have expired, no more often than this. */
 const EXPIRY_SPACING_MS = 250;
+
+/** A transaction that is still open may have set a `wake_at` that has passed by this much. */
+const LATE_COMMIT = "interval '2 seconds'";
 
 /** What time does to jobs. Each step is a bounded batch that skips locked jobs, so any number of processes may run it. */
 export const maintenance: string = `${recovery}
@@ -79,13 +82,21 @@ begin
   return extract(epoch from _at - _now) * 1000;
 end $$;
 
--- Recovers, promotes and prunes in every queue. Gives "more", "stalled" and "problems" of run_maintenance's answer.
+-- Recovers, promotes and prunes in every queue. Gives "more", "stalled", "problems", "checked_from" and "check_cost" of
+-- run_maintenance's answer.
 create or replace function @schema@.maintain_queues(_request jsonb, _now timestamptz) returns jsonb ${PLPGSQL} as $$
 declare
   _own bigint[] := _request ->> 'tokens';
   _holders text[];
   _queue text;
   _due text[];
+  _phases constant text[] := '{scheduled,running,completed,failed,cancelled}';
+  _from timestamptz[] := array(
+    select coalesce(_request -> 'check_from' ->> phase, '-infinity')::timestamptz from unnest(_phases) phase);
+  _first timestamptz[];
+  _earliest timestamptz[] := array_fill(_now, array[cardinality(_phases)]);
+  _began timestamptz;
+  _cost float8 := 0;
   -- Each kind of work stops at its first full batch, so that this transaction stays short however many queues are behind.
   _more_to_recover boolean := false;
   _more_to_promote boolean := false;
@@ -95,9 +106,13 @@ declare
   _problems jsonb := '[]';
 begin
   for _queue in select timed_queues() loop
-    _due := array(
-      select phase from unnest('{scheduled,running,completed,failed,cancelled}'::text[]) phase, lateral (
-        select from jobs where queue = _queue and state = phase and wake_at <= _now order by wake_at limit 1) due);
+    _began := clock_timestamp();
+    select array_agg(phase), array_agg(wake_at) into _due, _first from unnest(_phases, _from) as checked (phase, since), lateral (
+      select wake_at from jobs where queue = _queue and state = phase and wake_at between since and _now order by wake_at limit 1) due;
+    _cost := _cost + ${msSince("_began")};
+    continue when _due is null;
+    _earliest := array(
+      select least(earliest, _first[array_position(_due, phase)]) from unnest(_phases, _earliest) as checked (phase, earliest));
     if 'running' = any (_due) and not _more_to_recover then
       _holders := array(select id from workers where holds_until > _now and id is distinct from _request #>> '{worker,id}');
       _lost := recover(_queue, _now, _own, 1000, true, _holders);
@@ -117,7 +132,9 @@ begin
     end if;
   end loop;
   return jsonb_build_object(
-    'more', _more_to_recover or _more_to_promote or _more_to_prune, 'stalled', _stalled, 'problems', _problems);
+    'more', _more_to_recover or _more_to_promote or _more_to_prune, 'stalled', _stalled, 'problems', _problems,
+    'check_cost', _cost, 'checked_from', (
+      select jsonb_object_agg(phase, earliest - ${LATE_COMMIT}) from unnest(_phases, _earliest) as checked (phase, earliest)));
 end $$;
 
 -- One poll: the upkeep of workers, queues and schedules, and which of the caller's queues and schedules have work. The
@@ -154,6 +171,7 @@ begin
       else next_change(_queue, _now, false) end);
   end loop;
   _answer := _answer || jsonb_build_object('queues', _queues) || maintain_schedules(_request -> 'schedules', _now, _worker ->> 'id');
+  _answer := _answer || jsonb_build_object('peers', list_peers(_worker, _now));
   if _request ? 'find_stranded' then
     _answer := _answer || jsonb_build_object('stranded', find_stranded(_worker, _now));
   end if;

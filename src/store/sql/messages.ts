@@ -6,14 +6,33 @@ const DEFAULT_LEASE = "60 seconds";
 
 const WANTED = `(_topic is null or topic like _topic) and ${CLAIMABLE}`;
 
+/** The columns of a MessageRow, but for its id and payload. */
+const DELIVERED = [
+  "queue",
+  "token",
+  "attempt",
+  "enqueued_at",
+  "topic",
+  "schedule_at",
+  "expected_at",
+  "key_id",
+  "meta",
+  "validated",
+];
+/** A MessageRow as JSON text. Joining text costs far less than building JSON. */
+const RENDERED_MESSAGE = `concat('{"id":"', id, '","task":null', ${
+  DELIVERED.map((column) => `',"${column}":' || coalesce(to_json(${column})::text, 'null')`).join(", ")
+}, ',"payload":' || payload::text, '}')`;
+
 export const messages: string = `
 -- Claims plain messages, after doing the maintenance of their queue, so that no worker needs to run.
 -- Gives { messages, stalled, next }: next is the milliseconds until time alone may bring another.
 -- A null _lease stands for each message's own timeout.
 -- _lasting says that the caller's transaction goes on, so that every row changed here stays hidden from others.
+-- Without _whole, a message has only what a delivery needs, which costs a fraction of its row.
 create or replace function @schema@.claim_messages(
-  _queue text, _count integer, _topic text, _lease interval, _keys text[], _lasting boolean
-) returns jsonb ${PINNED} as $$
+  _queue text, _count integer, _topic text, _lease interval, _keys text[], _lasting boolean, _whole boolean default true
+) returns text ${PINNED} as $$
 declare
   _now timestamptz := clock();
   -- Citus allows no time zone arithmetic on a column in an UPDATE.
@@ -21,9 +40,7 @@ declare
   _token bigint := ('x' || substr(md5(gen_random_uuid()::text), 1, 13))::bit(52)::bigint;
   _stalled jsonb;
   _ids bigint[] := '{}';
-  _message record;
-  _bytes bigint := 0;
-  _messages jsonb;
+  _messages text;
   _next float8;
   _sealed_by text;
 begin
@@ -50,22 +67,25 @@ begin
     perform prune(_queue, null);
   end if;
   if not ${QUEUE_IS_PAUSED} then
-    for _message in
-      select id, size from jobs
-      where queue = _queue and state = 'ready' and num_nulls(task) = 1 and ${WANTED}
-      order by ${ORDER} limit _count for update skip locked
-    loop
-      _ids := _ids || _message.id;
-      _bytes := _bytes + _message.size;
-      exit when _bytes > ${MAX_ANSWER};
-    end loop;
+    _ids := array(
+      select id from (
+        select id, sum(size) over (rows unbounded preceding) - size as bytes_before from (
+          select id, size from jobs
+          where queue = _queue and state = 'ready' and num_nulls(task) = 1 and ${WANTED}
+          order by ${ORDER} limit _count for update skip locked) picked) summed
+      where bytes_before <= ${MAX_ANSWER});
   end if;
   if _ids <> '{}' then
-    update jobs set state = 'running', token = _token, started_at = _now, attempt = attempt + 1,
-      wake_at = (_utc + coalesce(_lease, nullif(timeout, '0'), '${DEFAULT_LEASE}')) at time zone 'UTC'
-    where queue = _queue and id = any (_ids);
-    select jsonb_agg(${asJson("jobs")} || jsonb_build_object('id', id::text) order by ${ORDER})
-    into _messages from jobs where queue = _queue and id = any (_ids);
+    with delivered as (
+      update jobs set state = 'running', token = _token, started_at = _now, attempt = attempt + 1,
+        wake_at = (_utc + coalesce(_lease, nullif(timeout, '0'), '${DEFAULT_LEASE}')) at time zone 'UTC'
+      where queue = _queue and id = any (_ids)
+      returning ${DELIVERED.join(", ")}, id, priority, payload)
+    select string_agg(${RENDERED_MESSAGE}, ',' order by ${ORDER}) into _messages from delivered where not _whole;
+    if _whole then
+      select string_agg((${asJson("jobs")} || jsonb_build_object('id', id::text))::text, ',' order by ${ORDER})
+      into _messages from jobs where queue = _queue and id = any (_ids);
+    end if;
   else
     if not _lasting then
       perform prune_taken_keys(_queue);
@@ -79,10 +99,10 @@ begin
     select key_id into _sealed_by from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 1
     order by ${ORDER} limit 1;
   end if;
-  return jsonb_build_object(
-    'messages', coalesce(_messages, '[]'), 'stalled', coalesce(_stalled, '[]'), 'next', _next,
+  return concat('{"messages":[', _messages, '],', substr(jsonb_build_object(
+    'stalled', coalesce(_stalled, '[]'), 'next', _next,
     'transaction', case when _lasting and _ids <> '{}' then pg_current_xact_id()::text end,
-    'missing_key', case when _sealed_by <> all (_keys) then _sealed_by end);
+    'missing_key', case when _sealed_by <> all (_keys) then _sealed_by end)::text, 2));
 end $$;
 
 create or replace function @schema@.consume(
@@ -92,7 +112,7 @@ begin
   return query
   select (it ->> 'id')::bigint, (it ->> 'id') || ':' || (it ->> 'token'), it ->> 'topic',
     it -> 'payload', (it ->> 'attempt')::integer
-  from jsonb_array_elements(claim_messages(queue, count, topic, lease, '{}', false) -> 'messages') it;
+  from jsonb_array_elements(claim_messages(queue, count, topic, lease, '{}', false, false)::jsonb -> 'messages') it;
 end $$;
 
 -- Deletes a queue's unfinished messages, and counts them.

@@ -5,11 +5,13 @@ import { batchTasks } from "./batch-tasks.ts";
 import { batches } from "./batches.ts";
 import { children } from "./children.ts";
 import { claim } from "./claim.ts";
+import { claimedJobs } from "./claimed-jobs.ts";
 import { control } from "./control.ts";
 import { enqueue } from "./enqueue.ts";
 import { entries } from "./entries.ts";
 import { expiry } from "./expiry.ts";
 import { explain } from "./explain.ts";
+import { failing } from "./failing.ts";
 import { lanes } from "./lanes.ts";
 import { limits } from "./limits.ts";
 import { logs } from "./logs.ts";
@@ -31,6 +33,7 @@ export const source: string = [
   enqueue,
   producers,
   outcomes,
+  failing,
   children,
   entries,
   logs,
@@ -41,6 +44,7 @@ export const source: string = [
   runHistory,
   maintenance,
   claim,
+  claimedJobs,
   awaited,
   batches,
   picks,

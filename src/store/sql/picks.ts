@@ -9,6 +9,7 @@ import {
   LAST_TEXT,
   ORDER,
   PLPGSQL,
+  READY_TASKS,
   RENDERED,
   UNEXPIRED,
 } from "./header.ts";
@@ -16,7 +17,24 @@ import { RUNS, startsLeft } from "./limits.ts";
 
 const IN_TASK = "queue = _queue and state = 'ready' and task = _task and -priority = _rank";
 const HEAD = `coalesce(key, '') as lane, ${EXPECTED} as expected, ${DUE} as due, id, key is null as unindexed`;
-const AT_RANK = "queue = _queue and state = 'ready' and num_nulls(task) = 0 and -priority = _rank";
+const AT_RANK = `${READY_TASKS} and -priority = _rank`;
+
+const MANY_KEYS = 16;
+
+/** The front of the queue: its first jobs within one priority, from the position `_from` on, or from the head without one. */
+const FRONT = `from jobs where ${AT_RANK} and (${EXPECTED}, ${DUE}, id) >= (_expected, _due, _id)
+        order by ${ORDER} limit _front_size`;
+const FRONT_VARIABLES = `_expected timestamptz := coalesce(_from ->> 1, '-infinity');
+  _due timestamptz := coalesce(_from ->> 2, '-infinity');
+  _id bigint := coalesce((_from -> 3)::bigint, 0);`;
+const FRONT_SIZE = "_front_size integer := _wanted * 5 / 4 + 64;";
+
+/** The runs of the key of `it`, counted along jobs_timers, where the dead entries of long ago are before `_leases_from`. */
+const RUNS_BY_LEASE = `case when _leases_from is not null then coalesce(((
+          select jsonb_object_agg(length(task) || ' ' || task || key, runs) from (
+            select task, key, ${RUNS} as runs from jobs
+            where queue = _queue and state = 'running' and wake_at >= _leases_from and task || key is not null group by 1, 2) counted
+        ) -> (length(it.task) || ' ' || it.task || it.lane))::integer, 0) end`;
 
 const PICKED = `array_agg(address), array_agg(${
   isOnLastChance("_max_stalls")
@@ -31,17 +49,17 @@ export function ofKey(task: string, state: string, limit: string): string {
 
 /**
  * How many more jobs of a key, or batches of them, may start. Under "ordered" that is only the earliest ready one, whose id is `earliest`, and only
- * if no earlier job waits for its retry or its time.
+ * if no earlier job waits for its retry or its time. Unless `runs` is null, it is how many of the key's are running.
  */
-export function quota(task: string, limits: string, earliest: string): string {
+export function quota(task: string, limits: string, earliest: string, runs = "null"): string {
   const most = `case when ${limits} ? 'ordered' then 1 else (${limits} -> 'concurrency')::integer end`;
   return `least(
         1000000,
-        case when ${limits} ?| '{ordered,concurrency}' then ${most} - case
+        case when ${limits} ?| '{ordered,concurrency}' then ${most} - coalesce(${runs}, case
           when ${limits} ? 'size' then (select ${RUNS} from (select id, batch_id, token ${
     ofKey(task, "running", "all")
   }) running)
-          else (select count(*) from (select ${ofKey(task, "running", most)}) running) end
+          else (select count(*) from (select ${ofKey(task, "running", most)}) running) end)
           - case when it.lane = '' then coalesce((${limits} -> 'running_without_key')::integer, 0) else 0 end end,
         case when ${limits} ? 'rate_limit' then ${startsLeft(limits, task, "it.lane")} end,
         case when ${limits} ? 'size' then case
@@ -58,29 +76,78 @@ export const picks: string = `
 -- "stalled" marks the jobs that are on their last chance.
 -- In the place of rows, "only_lane" may hold the task and key of the only lane that is open.
 
--- Whether the front of the queue holds many keys. Reading it is then cheaper than visiting every lane.
-create or replace function @schema@.head_has_many_keys(_queue text, _rank integer) returns boolean ${PLPGSQL} as $$
+-- Whether reading the front of the queue is cheaper than visiting every lane. It is if the front holds many keys, or if it
+-- holds many jobs without limits while the tasks in _limited have many lanes.
+create or replace function @schema@.prefers_front(_queue text, _rank integer, _tasks jsonb, _limited text[])
+returns boolean ${PLPGSQL} as $$
+declare
+  _keys integer;
+  _unlimited integer;
+  _task text;
+  _lane text;
+  _lanes integer := 0;
 begin
-  return (select count(distinct key) >= 16 from (select key from jobs where ${AT_RANK} order by ${ORDER} limit 64) front);
+  select count(distinct key), count(*) filter (where _tasks -> task = 'null') into _keys, _unlimited
+  from (select task, key from jobs where ${AT_RANK} order by ${ORDER} limit 64) front;
+  if _keys >= ${MANY_KEYS} or _keys + _unlimited < ${MANY_KEYS} then
+    return _keys >= ${MANY_KEYS};
+  end if;
+  foreach _task in array _limited loop
+    _lane := '';
+    while _lanes < ${MANY_KEYS} loop
+      select coalesce(key, '') into _lane from jobs where ${IN_TASK} and coalesce(key, '') > _lane order by 1 limit 1;
+      exit when not found;
+      _lanes := _lanes + 1;
+    end loop;
+  end loop;
+  return _lanes = ${MANY_KEYS};
+end $$;
+
+-- The position of the first ready job that comes after the priority _rank, and not before the position _from.
+create or replace function @schema@.find_front(_queue text, _rank integer, _from jsonb) returns jsonb ${PLPGSQL} as $$
+declare
+  _from_rank integer := _from -> 0;
+  ${FRONT_VARIABLES}
+begin
+  if _rank = 2147483647 then
+    return null;
+  elsif _from_rank is null or _from_rank <= _rank then
+    select _rank + 1, '-infinity', '-infinity', 0 into _from_rank, _expected, _due, _id;
+  end if;
+  select ${ORDER} into _from_rank, _expected, _due, _id from jobs
+  where ${READY_TASKS} and (${ORDER}) >= (_from_rank, _expected, _due, _id) order by ${ORDER} limit 1;
+  return case when found then jsonb_build_array(_from_rank, _expected, _due, _id) end;
+end $$;
+
+-- Whether there may be more jobs of this priority than pick_from_front reads.
+create or replace function @schema@.is_front_full(_queue text, _rank integer, _wanted integer, _from jsonb)
+returns boolean ${PLPGSQL} as $$
+declare
+  ${FRONT_VARIABLES}
+  ${FRONT_SIZE}
+begin
+  return (select count(*) = _front_size from (select ${FRONT}) front);
 end $$;
 
 -- Locks those jobs at the front of the queue that their limits let start. The caller holds the queue's lock.
 create or replace function @schema@.pick_from_front(
   _queue text, _tasks jsonb, _rank integer, _wanted integer, _keys text[], _now timestamptz, _detail boolean,
-  _max_stalls jsonb
+  _max_stalls jsonb, _from jsonb, _leases_from timestamptz
 ) returns @schema@.picked_jobs ${PLPGSQL} as $$
 declare
   _pick picked_jobs := row(true, true, false, null, null, null, null, null, null);
+  ${FRONT_VARIABLES}
+  ${FRONT_SIZE}
   _ids bigint[];
 begin
   _ids := array(
     select id from (
       select *, row_number() over (partition by task, lane order by expected, due, id) as nth, _tasks -> task as limits
-      from (select task, key_id, expire_at, ${HEAD} from jobs where ${AT_RANK} order by ${ORDER} limit _wanted * 5 / 4 + 64) front
+      from (select task, key_id, expire_at, ${HEAD} ${FRONT}) front
       where _tasks ? task and ${CLAIMABLE}
       order by expected, due, id offset 0
     ) it
-    where nth <= ${quota("it.task", "it.limits", "it.id")}
+    where nth <= ${quota("it.task", "it.limits", "it.id", RUNS_BY_LEASE)}
       and (not limits ? 'ordered' or unindexed or id = (select id ${ofKey("it.task", "ready", "1")}))
     limit _wanted);
   select ${PICKED} into ${PICKED_INTO} from (

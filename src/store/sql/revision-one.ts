@@ -48,6 +48,6 @@ create or replace function @schema@.receive(
   _queue text, _count integer, _topic text, _lease interval, _keys text[], _lasting boolean
 ) returns jsonb ${PLPGSQL} as $$
 begin
-  return claim_messages(_queue, _count, _topic, _lease, _keys, _lasting);
+  return claim_messages(_queue, _count, _topic, _lease, _keys, _lasting)::jsonb;
 end $$;
 `;

@@ -40,7 +40,7 @@ declare
 begin
   for _queue, _of_queue in select key, value::bigint[] from jsonb_each_text(_ids) loop
     select _waits || coalesce(jsonb_object_agg(id, date_part('epoch', started_at - greatest(schedule_at, enqueued_at)) * 1000), '{}')
-    into _waits from jobs where queue = _queue and id = any (_of_queue) and token is not null;
+    into _waits from jobs where queue = _queue and id = any (_of_queue) and (token is not null or state = 'completed');
   end loop;
   return _waits;
 end $$;

@@ -6,7 +6,7 @@ import { STILL_TAKEN, takenKeys } from "./taken-keys.ts";
 const NOT_BEGUN = "token is null and (steps is null or started_at is null)";
 
 /** The job's next run is a first try or a retry. One that is suspended is in the middle of its run. */
-const AWAITS_RUN = "token is null and waits_for is null";
+export const AWAITS_RUN = "token is null and waits_for is null";
 
 /** Options that a replacing call may leave out, in which case the holder keeps its own. */
 const OPTIONAL = ["max_retries", "max_stalls", "retry_in", "timeout", "keep", "keep_failed", "max_delay_ms"];

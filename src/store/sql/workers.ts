@@ -42,13 +42,13 @@ declare
 begin
   insert into workers as old (
     id, host, pid, mode, version, concurrency, ${DESCRIPTION.join(", ")}, heartbeat, started_at, seen_at, expires_at,
-    stopped_at, holds_until, locked_on, finishing)
+    stopped_at, holds_until, locked_on, listens, finishing)
   select id, host, pid, mode, version, concurrency, ${
   DESCRIPTION.map((column) => `coalesce(${column}, '{}')`).join(", ")
 },
     heartbeat, _now, _now,
     _now + ms_to_interval(_worker -> 'expires_in'), case when _worker ? 'stopped' then _now end,
-    _now + ms_to_interval(_worker -> 'holds_for'), locked_on, finishing is true
+    _now + ms_to_interval(_worker -> 'holds_for'), locked_on, listens is true, finishing is true
   from jsonb_populate_record(null::workers, _worker)
   on conflict (id) do update
   set ${UPDATE_DESCRIPTION},
@@ -57,6 +57,16 @@ begin
     holds_until = excluded.holds_until, locked_on = excluded.locked_on, unlocked_at = null
   where old.heartbeat < excluded.heartbeat;
   return found;
+end $$;
+
+-- The other workers that hear notifications, and claim the very jobs that _worker does.
+create or replace function @schema@.list_peers(_worker jsonb, _now timestamptz) returns text[] ${PLPGSQL} as $$
+begin
+  -- The lock is on the connection that listens. Behind a pooler there is none, and notifications may not arrive.
+  return array(
+    select id from workers
+    where ${IS_LIVE} and listens and locked_on is not null and unlocked_at is null and not finishing and id <> _worker ->> 'id'
+      and serves = _worker -> 'serves' and key_ids = (_worker ->> 'key_ids')::text[]);
 end $$;
 
 -- The end of each worker's hold, by its id. The views call this, because Citus lets no view join workers with jobs.

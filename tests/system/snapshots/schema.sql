@@ -23,7 +23,7 @@ end $$;
 
 do $$
 declare
-  _names text := (select string_agg(distinct name::text, ', ') from (select proname || '()' from pg_proc where pronamespace = (select oid from pg_namespace where nspname = current_schema()) and proname = any ('{clock,caller,signal,require,ms_to_interval,to_timestamptz,interval_to_ms,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,record_outcomes,record_and_claim,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,head_has_many_keys,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,on_change,watch_trigger,unwatch,watch_options,watch,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,scan_ids,activity,most_late,group_failures,failure_groups,reapply_grants}'::text[])
+  _names text := (select string_agg(distinct name::text, ', ') from (select proname || '()' from pg_proc where pronamespace = (select oid from pg_namespace where nspname = current_schema()) and proname = any ('{clock,caller,signal,signal_all,signal_committed,require,ms_to_interval,to_timestamptz,interval_to_ms,longest_backoff_ms,backoff_jitter,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,insert_many_unique,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,fail_many,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,list_peers,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,has_urgent_jobs,record_outcomes,record_and_claim,add_claimed,complete_in_transaction,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,prefers_front,find_front,is_front_full,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,on_change,watch_trigger,unwatch,watch_options,watch,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,scan_ids,activity,most_late,group_failures,failure_groups,reapply_grants}'::text[])
     and oid not in (select oid from (
     select case relkind when 'S' then 'sequence' else 'table' end as kind, relname::text as name, oid,
       format('%I.%I', current_schema(), relname) collate "default" as identity, relacl as acl, relowner as owner, null::integer as revision
@@ -312,6 +312,8 @@ create table "dueq".workers (
   seen_at timestamptz not null,
   -- Without another heartbeat by then, it counts as dead.
   expires_at timestamptz not null,
+  -- It asks for notifications.
+  listens boolean not null default false,
   -- It claims no more, and only finishes the jobs that it has.
   finishing boolean not null default false,
   stopped_at timestamptz,
@@ -431,8 +433,26 @@ end $$;
 create or replace function "dueq".signal(_kind text, _about text) returns void language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 begin
   if not (current_setting('application_name') = 'Cloudflare Hyperdrive') then
-    perform pg_notify('dueq.wake', json_build_array(current_schema(), _kind, _about)::text);
+    perform pg_notify('dueq.wake', json_build_array(current_schema(), _kind, _about, date_part('microseconds', now()))::text);
   end if;
+end $$;
+
+-- Tells every worker of a queue to claim, where signal would wake only one of them.
+create or replace function "dueq".signal_all(_queue text) returns void language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+begin
+  perform pg_notify('dueq.wake', json_build_array(current_schema(), 'ready', _queue, null)::text);
+end $$;
+
+-- Signals the queues of those transactions that have committed, and gives the transactions that are still open.
+create or replace function "dueq".signal_committed(_transactions xid8[], _queues text[]) returns text[] language plpgsql set search_path = "dueq", pg_temp security definer as $$ -- dueq revision 2
+declare
+  _open text[];
+  _ready text[];
+begin
+  select array_agg(id::text) filter (where status = 'in progress'), array_agg(distinct queue) filter (where status = 'committed')
+  into _open, _ready from unnest(_transactions, _queues) as enqueued (id, queue), pg_xact_status(id) status;
+  perform signal('ready', queue) from unnest(_ready) queue;
+  return coalesce(_open, '{}');
 end $$;
 
 create or replace function "dueq".require(_holds boolean, _message text) returns void language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
@@ -465,26 +485,32 @@ begin
   return to_jsonb(round(extract(epoch from _span) * 1000)::bigint);
 end $$;
 
--- The wait before a job's retry number _retry, from 1.
-create or replace function "dueq".backoff(_policy jsonb, _retry integer) returns interval language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+-- The wait before a job's retry number _retry, from 1, without its jitter.
+create or replace function "dueq".longest_backoff_ms(_policy jsonb, _retry integer) returns float8 immutable language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
   _base float8;
   _max float8;
-  _wait float8;
 begin
   if jsonb_typeof(_policy) = 'number' then
-    return ms_to_interval(_policy);
+    return _policy::float8;
   elsif jsonb_typeof(_policy) = 'array' then
-    return ms_to_interval(_policy -> (least(_retry, jsonb_array_length(_policy)) - 1));
+    return (_policy -> (least(_retry, jsonb_array_length(_policy)) - 1))::float8;
   end if;
   _base := coalesce((_policy -> 'base')::float8, 5000);
   _max := coalesce((_policy -> 'max')::float8, greatest(_base, 3600000));
   -- The exponent is capped before it is raised, so that no number of retries overflows.
-  _wait := least(_max, _base * exp(least(40, ln(coalesce((_policy -> 'factor')::float8, 3)) * (_retry - 1))));
-  if coalesce((_policy -> 'jitter')::boolean, true) then
-    _wait := _wait * (1 - random() / 4);
-  end if;
-  return round(_wait) * interval '1 millisecond';
+  return least(_max, _base * exp(least(40, ln(coalesce((_policy -> 'factor')::float8, 3)) * (_retry - 1))));
+end $$;
+
+-- The largest share of a wait that is taken off it at random.
+create or replace function "dueq".backoff_jitter(_policy jsonb) returns float8 immutable language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+begin
+  return case when jsonb_typeof(_policy) = 'object' and coalesce((_policy -> 'jitter')::boolean, true) then 0.25 else 0 end;
+end $$;
+
+create or replace function "dueq".backoff(_policy jsonb, _retry integer) returns interval language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+begin
+  return round(longest_backoff_ms(_policy, _retry) * (1 - backoff_jitter(_policy) * random())) * interval '1 millisecond';
 end $$;
 
 -- Gives _id, which was just drawn, if no job has it or a higher one. Else it moves the sequence on if that is behind, and draws again.
@@ -788,6 +814,94 @@ begin
     order by own ->> 'unique_key' collate "C", n);
 end $$;
 
+-- Inserts those jobs of a group whose unique keys are free, and finds the waiting holders of the others' keys. Gives the
+-- ids as insert_group does, and the positions of the jobs that are left for insert_unique, in the order of their keys.
+create or replace function "dueq".insert_many_unique(
+  _job "dueq".jobs, inout _ids bigint[], _payloads jsonb, _job_keys jsonb, _replace boolean, out _positions integer[]
+) language plpgsql set search_path = "dueq", pg_temp
+set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
+set enable_sort = off set enable_incremental_sort = off set jit = off set enable_sort = on as $$ -- dueq revision 2
+declare
+  _task text := coalesce(_job.task, '');
+  _keys text[];
+  _inserted bigint[];
+  _taken text[];
+  _undone bigint[];
+  _holders jsonb;
+  _position integer;
+begin
+  _keys := array(select own ->> 'unique_key' from jsonb_array_elements(_job_keys) own);
+  perform from jobs where queue = _job.queue and coalesce(task, '') = _task and unique_key = any (_keys) and holder is not null limit 1;
+  if not found then
+    -- ON CONFLICT costs a fifth more for each row, so it is left for when a key is known to be held.
+    begin
+      insert into jobs (id, payload, size, key, subject, unique_key, holder, max_delay_ms, request_digest, enqueued_at, enqueued_by, validated, state, queue, task, topic, priority, schedule_at,
+    expected_at, wake_at, tick, parent_id, timeout, keep, keep_failed, max_retries, max_stalls, retry_in, key_id, trace,
+    expire_at, meta)
+      select id, nullif(payload, '{"$dueq": "undefined"}'::jsonb), pg_column_size(payload), coalesce(own ->> 'key', _job.key), own ->> 'subject',
+        unique_key, case when unique_key is not null then _job.enqueued_by end, _job.max_delay_ms, _job.request_digest,
+        _job.enqueued_at, _job.enqueued_by, _job.validated, _job.state, _job.queue, _job.task, _job.topic, _job.priority, _job.schedule_at,
+    _job.expected_at, _job.wake_at, _job.tick, _job.parent_id, _job.timeout, _job.keep, _job.keep_failed, _job.max_retries, _job.max_stalls, _job.retry_in, _job.key_id, _job.trace,
+    _job.expire_at, _job.meta
+      from rows from (unnest(_ids), unnest(_keys), jsonb_array_elements(_payloads), jsonb_array_elements(_job_keys))
+        as given (id, unique_key, payload, own)
+      order by unique_key collate "C", id;
+      _inserted := _ids;
+    exception when unique_violation then
+      null;
+    end;
+  end if;
+  if _inserted is null then
+    with inserted as (
+      insert into jobs (id, payload, size, key, subject, unique_key, holder, max_delay_ms, request_digest, enqueued_at, enqueued_by, validated, state, queue, task, topic, priority, schedule_at,
+    expected_at, wake_at, tick, parent_id, timeout, keep, keep_failed, max_retries, max_stalls, retry_in, key_id, trace,
+    expire_at, meta)
+      select id, nullif(payload, '{"$dueq": "undefined"}'::jsonb), pg_column_size(payload), coalesce(own ->> 'key', _job.key), own ->> 'subject',
+        unique_key, case when unique_key is not null then _job.enqueued_by end, _job.max_delay_ms, _job.request_digest,
+        _job.enqueued_at, _job.enqueued_by, _job.validated, _job.state, _job.queue, _job.task, _job.topic, _job.priority, _job.schedule_at,
+    _job.expected_at, _job.wake_at, _job.tick, _job.parent_id, _job.timeout, _job.keep, _job.keep_failed, _job.max_retries, _job.max_stalls, _job.retry_in, _job.key_id, _job.trace,
+    _job.expire_at, _job.meta
+      from rows from (unnest(_ids), unnest(_keys), jsonb_array_elements(_payloads), jsonb_array_elements(_job_keys))
+        as given (id, unique_key, payload, own)
+      order by unique_key collate "C", id
+      on conflict (queue, coalesce(task, ''), unique_key) where holder is not null do nothing
+      returning id)
+    select coalesce(array_agg(id), '{}') into _inserted from inserted;
+  end if;
+
+  -- Looking after the insert leaves no gap: an enqueue that took a key under unique_for has committed by now, or waits.
+  perform from taken_keys where queue = _job.queue and task = _task order by unique_key limit 1;
+  if found then
+    _taken := array(
+      select unique_key from taken_keys
+      where queue = _job.queue and task = _task and unique_key = any (_keys) and until > _job.enqueued_at);
+    _undone := array(
+      select id from unnest(_ids, _keys) as given (id, unique_key) where unique_key = any (_taken) intersect select unnest(_inserted));
+    delete from jobs where queue = _job.queue and id = any (_undone);
+    _inserted := array(select unnest(_inserted) except select unnest(_undone));
+  end if;
+  _positions := '{}';
+  if cardinality(_inserted) = cardinality(_ids) then
+    return;
+  end if;
+
+  select array_agg(n order by unique_key collate "C", n), array_agg(unique_key) into _positions, _taken
+  from unnest(_ids, _keys) with ordinality as given (id, unique_key, n) where id not in (select unnest(_inserted));
+  if _replace then
+    return;
+  end if;
+  -- The same lock as in insert_unique.
+  select jsonb_object_agg(unique_key, id) into _holders from (
+    select unique_key, id from jobs
+    where queue = _job.queue and coalesce(task, '') = _task and unique_key = any (_taken) and holder is not null
+      and token is null and waits_for is null and (expire_at <= _job.enqueued_at) is not true
+    for key share) waiting;
+  foreach _position in array _positions loop
+    _ids[_position] := coalesce(-(_holders -> _keys[_position])::bigint, _ids[_position]);
+  end loop;
+  _positions := array(select n from unnest(_positions) n where _ids[n] > 0);
+end $$;
+
 create or replace function "dueq".check_cron(_pattern text) returns void strict language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
   _fields text[] := regexp_split_to_array(regexp_replace(_pattern, '^\s+|\s+$', '', 'g'), '\s+');
@@ -816,7 +930,8 @@ declare
   _longest integer := length(_job.key);
   _bytes integer := coalesce(octet_length(_job.key), 0);
 begin
-  if _job_keys is not null then
+  -- Nearly always each job's keys together are within the limit of one, which is quicker to see.
+  if _job_keys is not null and exists (select from jsonb_array_elements(_job_keys) own where pg_column_size(own) > 255) then
     select greatest(_longest, max(length(part))), greatest(_bytes, max(octet_length(part))) into _longest, _bytes
     from jsonb_array_elements(_job_keys) own, jsonb_each_text(own) as parts (name, part);
   end if;
@@ -856,12 +971,13 @@ end $$;
 -- own keys: { key, unique_key, subject }. Gives the ids in order, negative for duplicates.
 create or replace function "dueq".insert_group(_group jsonb, _parent bigint, _ids bigint[]) returns bigint[] language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
-  _undefined constant jsonb := '{"$dueq": "undefined"}';
+  _undefined constant jsonb := '{"$dueq": "undefined"}'::jsonb;
   _payloads jsonb := _group -> 'payloads';
   _job_keys jsonb := _group -> 'marks';
   _job jobs;
   _problem text;
   _i integer;
+  _positions integer[];
 begin
   _job.queue := _group ->> 'queue';
   _job.task := _group ->> 'task';
@@ -920,8 +1036,16 @@ begin
     return _ids;
   end if;
 
+  if cardinality(_ids) > 1 and _job.unique_for_ms is null and not _group ? 'idempotent' then
+    _job.request_digest := left(_group ->> 'request_digest', 255);
+    select * into _ids, _positions
+    from insert_many_unique(_job, _ids, _payloads, _job_keys, coalesce(_group ->> 'on_duplicate' = 'replace', false));
+  else
+    _positions := case when _job_keys is null then array_fill(1, array[cardinality(_ids)]) else unique_key_order(_job_keys) end;
+  end if;
+
   -- Keys are taken in sorted order, so that two groups cannot deadlock on them.
-  foreach _i in array case when _job_keys is null then array_fill(1, array[cardinality(_ids)]) else unique_key_order(_job_keys) end loop
+  foreach _i in array _positions loop
     _job.id := _ids[_i];
     _job.payload := nullif(_payloads -> (_i - 1), _undefined);
     _job.size := pg_column_size(_payloads -> (_i - 1));
@@ -1015,9 +1139,9 @@ begin
   end if;
   _remembered := set_config('dueq.last_id', _id::text, false);
   insert into jobs (id, enqueued_at, enqueued_by, validated, priority, size, state, queue, task, payload)
-  values (_id, _now, _role, _validated, 0, pg_column_size(_payload), 'ready', _queue, _task, nullif(_payload, '{"$dueq": "undefined"}'));
+  values (_id, _now, _role, _validated, 0, pg_column_size(_payload), 'ready', _queue, _task, nullif(_payload, '{"$dueq": "undefined"}'::jsonb));
   if _notify and not (current_setting('application_name') = 'Cloudflare Hyperdrive') then
-    perform pg_notify('dueq.wake', json_build_array(current_schema(), 'ready', _queue)::text);
+    perform pg_notify('dueq.wake', json_build_array(current_schema(), 'ready', _queue, date_part('microseconds', now()))::text);
   end if;
   return _id;
 end $$;
@@ -1433,6 +1557,84 @@ begin
   return array(select unnest(_ids) except select unnest(_held));
 end $$;
 
+-- Records the errors of jobs of one claim and task. _errors has each by its job's id, with its attempt and worker. Jobs
+-- that fare alike share an UPDATE, and those whose end concerns another job go through fail. _how is as for that, and may
+-- also hold "detail". Gives the FailedJobs of store/wire.ts.
+create or replace function "dueq".fail_many(
+  _queue text, _token bigint, _ids bigint[], _errors jsonb, _defaults jsonb, _how jsonb
+) returns jsonb language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+declare
+  _now timestamptz := clock();
+  -- Citus allows no time zone arithmetic on a column in an UPDATE.
+  _utc timestamp := _now at time zone 'UTC';
+  _stamp jsonb := jsonb_build_object('at', _now);
+  _max_retries integer := coalesce((_defaults -> 'max_retries')::integer, 3);
+  _keep interval := coalesce(ms_to_interval(_defaults -> 'keep_failed'), '1209600 seconds');
+  _final boolean := _how ? 'final';
+  _has_dead_letter boolean := _how ? 'dead_letter';
+  _roots_locked boolean := false;
+  _wakes boolean := false;
+  _group record;
+  _policy jsonb;
+  _wait_ms float8;
+  _jitter float8;
+  _done jsonb;
+  _by_id jsonb := '{}';
+  _answered integer := 0;
+begin
+  for _group in
+    select array_agg(id) as ids, is_final, retry_in, retries, in_tree, bool_or(key is not null) as has_keys from (
+      select id, key, retry_in, retries, parent_id, keep_failed, (parent_id is not null or steps is not null) as in_tree,
+        _final or retries >= coalesce(max_retries, _max_retries) as is_final
+      from jobs where queue = _queue and id = any (_ids) and token = _token) held
+    where not (is_final and (_has_dead_letter or parent_id is not null or coalesce(keep_failed, _keep) = '0'))
+    group by is_final, retry_in, retries, in_tree
+  loop
+    if _group.in_tree and not _roots_locked then
+      _roots_locked := lock_roots(_ids);
+    end if;
+    if _group.is_final then
+      with done as (
+        update jobs
+        set state = 'failed', token = null, holder = null, waits_for = null, finished_at = _now,
+          wake_at = (_utc + coalesce(keep_failed, _keep)) at time zone 'UTC',
+          errors = case when errors is null then '[]' when jsonb_array_length(errors) >= 20 then errors - 0 else errors end
+          || (_errors -> int8out(id)::text || _stamp)
+        where queue = _queue and id = any (_group.ids) and token = _token and replaced_by is null returning id, state)
+      select jsonb_object_agg(id, state), _answered + count(*) into _done, _answered from done;
+    else
+      _policy := coalesce(_group.retry_in, _defaults -> 'retry_in', '{}');
+      _wait_ms := longest_backoff_ms(_policy, _group.retries + 1);
+      _jitter := backoff_jitter(_policy);
+      with done as (
+        update jobs
+        set state = case when _wait_ms > 0 then 'scheduled' else 'ready' end, token = null, waits_for = null,
+          retries = retries + 1, schedule_at = (_utc + round(_wait_ms * (1 - _jitter * (hashint8(id # token) & 1023) / 1024.0::float8)) * interval '1 millisecond') at time zone 'UTC',
+          wake_at = case when _wait_ms > 0 then (_utc + round(_wait_ms * (1 - _jitter * (hashint8(id # token) & 1023) / 1024.0::float8)) * interval '1 millisecond') at time zone 'UTC' end,
+          errors = case when errors is null then '[]' when jsonb_array_length(errors) >= 20 then errors - 0 else errors end
+          || (_errors -> int8out(id)::text || _stamp)
+        where queue = _queue and id = any (_group.ids) and token = _token and replaced_by is null returning id, state)
+      select jsonb_object_agg(id, state), _answered + count(*) into _done, _answered from done;
+    end if;
+    _by_id := _by_id || coalesce(_done, '{}');
+    _wakes := _wakes or _group.has_keys or not _group.is_final;
+  end loop;
+  if _wakes then
+    perform signal('ready', _queue);
+  end if;
+  if _how ? 'detail' then
+    select coalesce(jsonb_object_agg(id, to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end]), '{}') into _by_id
+    from jobs where queue = _queue and id = any (_ids) and _by_id ? int8out(id)::text;
+  end if;
+  if _answered < cardinality(_ids) then
+    perform lock_roots(_ids);
+    select coalesce(jsonb_object_agg(id, fail(_queue, id, _token, _errors -> id::text, _defaults, _how)), '{}') into _done
+    from unnest(_ids) id where not _by_id ? id::text;
+    _by_id := _by_id || _done;
+  end if;
+  return jsonb_build_object('by_id', _by_id);
+end $$;
+
 -- A job without a subject takes that of the job which made it, so that erasure finds it even after that one is gone.
 create or replace function "dueq".with_subject(_group jsonb, _subject text) returns jsonb immutable language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 begin
@@ -1562,63 +1764,68 @@ begin
   return _count;
 end $$;
 
--- Stores the entries of many jobs in one commit. Each write is { queue, id, token, entries }, and each entry is
--- { position, content }, perhaps with the "child_id" whose outcome it records, "children" to insert, or a job to "start".
--- Gives for each write "lost" if the token no longer holds the job, "locked" to be tried again, or else the child_id of
--- each entry. It waits for no job's lock, so one job cannot hold up the others. Repeating a write changes nothing.
-create or replace function "dueq".append_entries(_writes jsonb) returns jsonb language plpgsql set search_path = "dueq", pg_temp
+-- Stores the entries of many jobs of one queue in one commit. Each is { id, token, position, content }, perhaps with the
+-- "child_id" whose outcome it records, "children" to insert, or a job to "start". Gives { held, locked, started }. The
+-- first two have tokens by job id: of the jobs whose entries are stored, and of those to be tried again. "started" has
+-- the started jobs by "id position". It waits for no job's lock, so one job cannot hold up the others. Repeating an
+-- entry changes nothing.
+create or replace function "dueq".append_entries(_queue text, _ids bigint[], _tokens bigint[], _entries jsonb, _makes_jobs boolean)
+returns jsonb language plpgsql set search_path = "dueq", pg_temp
 set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
 set enable_sort = off set enable_incremental_sort = off set jit = off as $$ -- dueq revision 2
 declare
-  _write jsonb;
-  _entry jsonb;
-  _queue text;
-  _id bigint;
-  _token bigint;
-  _job record;
-  _position integer;
-  _content text;
-  _child bigint;
-  _children bigint[];
   _now timestamptz := clock();
-  _answers jsonb[] := '{}';
+  _held jsonb;
+  _count integer;
+  _unmarked bigint[];
+  _locked jsonb;
+  _new text[];
+  _entry record;
+  _subject text;
+  _child bigint;
+  _started jsonb := '{}';
 begin
-  for _write in select jsonb_array_elements(_writes) loop
-    _queue := _write ->> 'queue';
-    _id := _write ->> 'id';
-    _token := _write -> 'token';
-    select steps is null as unmarked, subject into _job
-    from jobs where queue = _queue and id = _id and token = _token for update skip locked;
-    if not found then
-      perform from jobs where queue = _queue and id = _id and token = _token;
-      _answers := _answers || to_jsonb(case when found then 'locked' else 'lost' end);
-      continue;
-    end if;
-    if _job.unmarked then
-      update jobs set steps = '[]' where queue = _queue and id = _id;
-    end if;
-    _children := '{}';
-    for _entry in select jsonb_array_elements(_write -> 'entries') loop
-      _position := _entry -> 'position';
-      _content := _entry ->> 'content';
-      _child := _entry -> 'child_id';
-      insert into entries (job_id, queue, kind, position, stored_at, child_id, content)
-      values (_id, _queue, 'step', _position, _now, _child, _content) on conflict do nothing;
-      if not found then
+  select jsonb_object_agg(id, token), count(*), array_agg(id) filter (where unmarked) into _held, _count, _unmarked from (
+    select id, token, steps is null as unmarked from jobs
+    where queue = _queue and id = any (_ids) and token = any (_tokens) for update skip locked) held;
+  if _count < cardinality(_ids) then
+    select jsonb_object_agg(id, token) into _locked from jobs where queue = _queue and id = any (_ids) and token = any (_tokens);
+  end if;
+  if _unmarked is not null then
+    update jobs set steps = '[]' where queue = _queue and id = any (_unmarked);
+  end if;
+  with inserted as (
+    insert into entries (job_id, queue, kind, position, stored_at, child_id, content)
+    select id, _queue, 'step', position, _now, child_id, content
+    from jsonb_to_recordset(_entries) as given (id bigint, token bigint, position integer, child_id bigint, content text)
+    where (_held -> id::text)::bigint = token
+    on conflict do nothing returning job_id, position)
+  select array_agg(job_id || ' ' || position) into _new from inserted where _makes_jobs;
+
+  if _makes_jobs then
+    for _entry in
+      select *, id || ' ' || position as name
+      from jsonb_to_recordset(_entries) as given (id bigint, token bigint, position integer, children jsonb, start jsonb)
+      where (_held -> id::text)::bigint = token and coalesce(children, start) is not null
+    loop
+      if _entry.name = any (_new) then
+        select subject into _subject from jobs where queue = _queue and id = _entry.id;
+        if _entry.start is null then
+          perform insert_children(_entry.id, _subject, _entry.children);
+          continue;
+        end if;
+        _child := (insert_group(with_subject(_entry.start, _subject), null, null))[1];
+        perform signal('ready', _entry.start ->> 'queue');
+        update entries set child_id = _child
+        where job_id = _entry.id and queue = _queue and kind = 'step' and position = _entry.position;
+      else
         select child_id into _child from entries
-        where job_id = _id and queue = _queue and kind = 'step' and position = _position;
-      elsif _entry ? 'children' then
-        perform insert_children(_id, _job.subject, _entry -> 'children');
-      elsif _entry ? 'start' then
-        _child := (insert_group(with_subject(_entry -> 'start', _job.subject), null, null))[1];
-        perform signal('ready', _entry #>> '{start,queue}');
-        update entries set child_id = _child where job_id = _id and queue = _queue and kind = 'step' and position = _position;
+        where job_id = _entry.id and queue = _queue and kind = 'step' and position = _entry.position;
       end if;
-      _children := _children || _child;
+      _started := _started || jsonb_build_object(_entry.name, _child);
     end loop;
-    _answers := _answers || to_jsonb(_children);
-  end loop;
-  return to_jsonb(_answers);
+  end if;
+  return jsonb_build_object('held', _held, 'locked', _locked, 'started', _started);
 end $$;
 
 -- Gives { now, entries, children }: a job's entries from these positions on, and the rows of these children. Times are
@@ -1821,20 +2028,24 @@ set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bit
 set enable_sort = off set enable_incremental_sort = off set jit = off as $$ -- dueq revision 2
 declare
   _roots bigint[];
-  _root record;
+  _run record;
   _locked bigint[];
 begin
   loop
     _roots := find_roots(_ids);
     _locked := '{}';
-    for _root in select id, queue from jobs where id = any (_roots) order by id loop
+    exit when _roots = '{}';
+    -- A lock names one queue, so neighbours in the order of ids share a statement for as long as their queue is the same.
+    for _run in
+      select queue, array_agg(id) as ids from (
+        select id, queue, row_number() over (order by id) - row_number() over (partition by queue order by id) as run
+        from jobs where id = any (_roots)) numbered
+      group by queue, run order by min(id)
+    loop
       if _wait then
-        perform from jobs where queue = _root.queue and id = _root.id for update;
+        _locked := _locked || array(select id from jobs where queue = _run.queue and id = any (_run.ids) order by id for update);
       else
-        perform from jobs where queue = _root.queue and id = _root.id for update skip locked;
-      end if;
-      if found then
-        _locked := _locked || _root.id;
+        _locked := _locked || array(select id from jobs where queue = _run.queue and id = any (_run.ids) for update skip locked);
       end if;
     end loop;
     -- When a root is deleted meanwhile, its unfinished children become roots, and are found by the next round.
@@ -2383,11 +2594,11 @@ declare
 begin
   insert into workers as old (
     id, host, pid, mode, version, concurrency, tasks, serves, schedules, limits, key_ids, heartbeat, started_at, seen_at, expires_at,
-    stopped_at, holds_until, locked_on, finishing)
+    stopped_at, holds_until, locked_on, listens, finishing)
   select id, host, pid, mode, version, concurrency, coalesce(tasks, '{}'), coalesce(serves, '{}'), coalesce(schedules, '{}'), coalesce(limits, '{}'), coalesce(key_ids, '{}'),
     heartbeat, _now, _now,
     _now + ms_to_interval(_worker -> 'expires_in'), case when _worker ? 'stopped' then _now end,
-    _now + ms_to_interval(_worker -> 'holds_for'), locked_on, finishing is true
+    _now + ms_to_interval(_worker -> 'holds_for'), locked_on, listens is true, finishing is true
   from jsonb_populate_record(null::workers, _worker)
   on conflict (id) do update
   set tasks = case when _worker ? 'tasks' and old.tasks <> excluded.tasks then excluded.tasks else old.tasks end,
@@ -2400,6 +2611,16 @@ begin
     holds_until = excluded.holds_until, locked_on = excluded.locked_on, unlocked_at = null
   where old.heartbeat < excluded.heartbeat;
   return found;
+end $$;
+
+-- The other workers that hear notifications, and claim the very jobs that _worker does.
+create or replace function "dueq".list_peers(_worker jsonb, _now timestamptz) returns text[] language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+begin
+  -- The lock is on the connection that listens. Behind a pooler there is none, and notifications may not arrive.
+  return array(
+    select id from workers
+    where stopped_at is null and expires_at > _now and listens and locked_on is not null and unlocked_at is null and not finishing and id <> _worker ->> 'id'
+      and serves = _worker -> 'serves' and key_ids = (_worker ->> 'key_ids')::text[]);
 end $$;
 
 -- The end of each worker's hold, by its id. The views call this, because Citus lets no view join workers with jobs.
@@ -2583,7 +2804,7 @@ declare
 begin
   for _queue, _of_queue in select key, value::bigint[] from jsonb_each_text(_ids) loop
     select _waits || coalesce(jsonb_object_agg(id, date_part('epoch', started_at - greatest(schedule_at, enqueued_at)) * 1000), '{}')
-    into _waits from jobs where queue = _queue and id = any (_of_queue) and token is not null;
+    into _waits from jobs where queue = _queue and id = any (_of_queue) and (token is not null or state = 'completed');
   end loop;
   return _waits;
 end $$;
@@ -2848,13 +3069,21 @@ begin
   return extract(epoch from _at - _now) * 1000;
 end $$;
 
--- Recovers, promotes and prunes in every queue. Gives "more", "stalled" and "problems" of run_maintenance's answer.
+-- Recovers, promotes and prunes in every queue. Gives "more", "stalled", "problems", "checked_from" and "check_cost" of
+-- run_maintenance's answer.
 create or replace function "dueq".maintain_queues(_request jsonb, _now timestamptz) returns jsonb language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
   _own bigint[] := _request ->> 'tokens';
   _holders text[];
   _queue text;
   _due text[];
+  _phases constant text[] := '{scheduled,running,completed,failed,cancelled}';
+  _from timestamptz[] := array(
+    select coalesce(_request -> 'check_from' ->> phase, '-infinity')::timestamptz from unnest(_phases) phase);
+  _first timestamptz[];
+  _earliest timestamptz[] := array_fill(_now, array[cardinality(_phases)]);
+  _began timestamptz;
+  _cost float8 := 0;
   -- Each kind of work stops at its first full batch, so that this transaction stays short however many queues are behind.
   _more_to_recover boolean := false;
   _more_to_promote boolean := false;
@@ -2864,9 +3093,13 @@ declare
   _problems jsonb := '[]';
 begin
   for _queue in select timed_queues() loop
-    _due := array(
-      select phase from unnest('{scheduled,running,completed,failed,cancelled}'::text[]) phase, lateral (
-        select from jobs where queue = _queue and state = phase and wake_at <= _now order by wake_at limit 1) due);
+    _began := clock_timestamp();
+    select array_agg(phase), array_agg(wake_at) into _due, _first from unnest(_phases, _from) as checked (phase, since), lateral (
+      select wake_at from jobs where queue = _queue and state = phase and wake_at between since and _now order by wake_at limit 1) due;
+    _cost := _cost + date_part('epoch', clock_timestamp() - _began) * 1000;
+    continue when _due is null;
+    _earliest := array(
+      select least(earliest, _first[array_position(_due, phase)]) from unnest(_phases, _earliest) as checked (phase, earliest));
     if 'running' = any (_due) and not _more_to_recover then
       _holders := array(select id from workers where holds_until > _now and id is distinct from _request #>> '{worker,id}');
       _lost := recover(_queue, _now, _own, 1000, true, _holders);
@@ -2886,7 +3119,9 @@ begin
     end if;
   end loop;
   return jsonb_build_object(
-    'more', _more_to_recover or _more_to_promote or _more_to_prune, 'stalled', _stalled, 'problems', _problems);
+    'more', _more_to_recover or _more_to_promote or _more_to_prune, 'stalled', _stalled, 'problems', _problems,
+    'check_cost', _cost, 'checked_from', (
+      select jsonb_object_agg(phase, earliest - interval '2 seconds') from unnest(_phases, _earliest) as checked (phase, earliest)));
 end $$;
 
 -- One poll: the upkeep of workers, queues and schedules, and which of the caller's queues and schedules have work. The
@@ -2925,6 +3160,7 @@ begin
       else next_change(_queue, _now, false) end);
   end loop;
   _answer := _answer || jsonb_build_object('queues', _queues) || maintain_schedules(_request -> 'schedules', _now, _worker ->> 'id');
+  _answer := _answer || jsonb_build_object('peers', list_peers(_worker, _now));
   if _request ? 'find_stranded' then
     _answer := _answer || jsonb_build_object('stranded', find_stranded(_worker, _now));
   end if;
@@ -2983,47 +3219,70 @@ declare
   _now timestamptz := clock();
   -- The names of the worker's tasks without limits, in byte order.
   _bounds text[] := (_spec ->> 'plain')::text[] || repeat(chr(1114111), 256);
-  _due boolean;
+  -- Fair turns need every lane, so they cannot be taken from the front.
+  _from_front boolean := _spec ?| '{from_front,leases_from}' and not _spec @? '$.tasks.*.fair';
+  _due_at timestamptz;
   _more_due boolean;
   _plain boolean;
   _next float8;
+  _began timestamptz;
+  _look_ahead jsonb;
   _claim record;
 begin
-  -- Sets _due if a scheduled job is due, and _plain if every ready job is of a known task without limits. For the latter
+  -- Finds the next scheduled job, and sets _plain if every ready job is of a known task without limits. For the latter
   -- it probes the index between those tasks' names, and so never reads their own dead entries.
   loop
     select
-      (select true from jobs where queue = _queue and state = 'scheduled' and wake_at <= _now order by wake_at limit 1),
-      (select true from generate_series(1, cardinality(_bounds)) gap, lateral (
+      (select wake_at from jobs where queue = _queue and state = 'scheduled' and wake_at < 'infinity' order by wake_at limit 1),
+      not _from_front and (select true from unnest(_bounds) with ordinality as bounds (above, gap), lateral (
         select from jobs
-        where queue = _queue and state = 'ready' and task > coalesce(_bounds[gap - 1], '') and task < _bounds[gap]
+        where queue = _queue and state = 'ready' and task > coalesce(_bounds[gap - 1], '') and task < above
         order by task, -priority limit 1) other limit 1) is null
-    into _due, _plain;
-    exit when _due is null or _more_due is not null;
+    into _due_at, _plain;
+    exit when (_due_at <= _now) is not true or _more_due is not null;
     _more_due := promote(_queue, _now);
   end loop;
+  if _spec ? 'look_ahead' then
+    _began := clock_timestamp();
+    if has_urgent_jobs(_queue, (_spec #> '{from,0}')::integer, (_spec #>> '{from,1}')::timestamptz) then
+      _spec := _spec - 'from';
+    end if;
+    _look_ahead := jsonb_build_object('look_ahead_cost', date_part('epoch', clock_timestamp() - _began) * 1000);
+  end if;
   if _spec #> '{from,4}' is not null then
     _claim := claim_in_lane(_spec, _wanted, _first, _terms, _now);
   elsif _plain then
     _claim := claim_in_order(_spec, _wanted, _first, _terms, _now);
   else
-    _claim := claim_by_lane(_spec, _wanted, _first, _terms);
+    _claim := claim_by_lane(_spec, _wanted, _first, _terms, _from_front);
   end if;
   rendered := _claim.rendered;
   taken := _claim.taken;
-  status := _claim.status;
+  status := coalesce(_claim.status || _look_ahead, _claim.status);
   if _more_due then
     status := status || '{"left": true, "again": "now"}';
   elsif _wanted = 0 or status ->> 'again' is distinct from 'now' then
-    if _wanted > 0 then
+    if _wanted > 0 and taken = 0 then
       perform expire(_queue, _now, 100);
     end if;
-    _next := next_change(_queue, _now, not _plain);
+    _next := case
+      when _plain and (_due_at <= _now) is not true then date_part('epoch', _due_at - _now) * 1000
+      else next_change(_queue, _now, not _plain) end;
     if not _plain and _spec @? '$.tasks.*.wait' then
       _next := least(_next, next_batch(_spec, (_terms ->> 'keys')::text[], _now));
     end if;
     status := status || jsonb_build_object('next', _next);
   end if;
+end $$;
+
+-- Whether a ready job has a higher priority than a position in jobs_ready, or an earlier expected_at.
+create or replace function "dueq".has_urgent_jobs(_queue text, _rank integer, _expected timestamptz)
+returns boolean language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+begin
+  return coalesce(
+    (select true from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 and -priority < _rank order by -priority limit 1),
+    (select true from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 and -priority = _rank and coalesce(expected_at, 'infinity') < _expected order by coalesce(expected_at, 'infinity') limit 1),
+    false);
 end $$;
 
 -- Records outcomes. A caller's open transaction may hold one of the rows, and must not hold up the worker for long.
@@ -3060,6 +3319,7 @@ begin
       when 'release' then
         to_jsonb(release(_queue, _token, (_it ->> 'ids')::bigint[], (_it ->> 'unstarted')::bigint[]))
       when 'fail' then fail(_queue, (_it ->> 'id')::bigint, _token, _it -> 'error', _it -> 'defaults', _it)
+      when 'fail_many' then fail_many(_queue, _token, (_it ->> 'ids')::bigint[], _it -> 'errors', _it -> 'defaults', _it - 'errors')
       when 'stall' then record_stall(_queue, (_it ->> 'id')::bigint, _token, _it -> 'error', _it -> 'defaults', _it -> 'dead_letter')
       when 'postpone' then
         to_jsonb(postpone(_queue, (_it ->> 'id')::bigint, _token, _it -> 'until', (_it ->> 'children')::bigint[], _it -> 'waiting'))
@@ -3091,11 +3351,11 @@ declare
   _answers jsonb := case when _outcomes = '[]' then _outcomes else record_outcomes(_outcomes, false) end;
   _claim record;
   -- The queues in which an outcome may let another worker start a job.
-  _freed jsonb := jsonb_path_query_array(_outcomes, '$[*] ? (exists (@.notify)).queue');
+  _freed jsonb := case when _outcomes <> '[]' then jsonb_path_query_array(_outcomes, '$[*] ? (exists (@.notify)).queue') end;
   _now timestamptz := clock();
   _spec jsonb;
   _queue text;
-  _claims text[] := '{}';
+  _claims text;
   _taken integer := 0;
 begin
   if coalesce((_terms -> 'revision')::integer < 2, false) then
@@ -3110,7 +3370,7 @@ begin
     else
       _claim := claim(_spec, _wanted - _taken, _taken = 0, _terms);
     end if;
-    _claims := _claims || concat('{"status":', _claim.status, ',"jobs":[', _claim.rendered, ']}');
+    _claims := concat(_claims || ',', '{"status":', _claim.status, ',"jobs":[', _claim.rendered, ']}');
     _taken := _taken + _claim.taken;
     if _claim.status ? 'full' then
       _freed := _freed - _queue;
@@ -3120,7 +3380,82 @@ begin
   if _freed <> '[]' then
     perform signal('ready', name) from (select distinct jsonb_array_elements_text(_freed) as name) queues;
   end if;
-  return concat('{"now":', to_json(clock()), ',"answers":', _answers, ',"claims":[', array_to_string(_claims, ','), ']}');
+  return concat('{"now":', to_json(clock()), ',"answers":', _answers, ',"claims":[', _claims, ']}');
+end $$;
+
+-- add_plain for a process whose own worker has a free slot. If a claim would take this job first, it is stored as claimed
+-- under _terms, which saves a commit. Gives { id }, and for a claimed job also "now" and the "payload" as it is stored.
+create or replace function "dueq".add_claimed(
+  _queue text, _task text, _payload jsonb, _notify boolean, _validated boolean, _terms jsonb
+) returns text language plpgsql set search_path = "dueq", pg_temp
+set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
+set enable_sort = off set enable_incremental_sort = off set jit = off as $$ -- dueq revision 2
+declare
+  _id bigint;
+  _remembered text;
+  _now timestamptz := clock();
+  _role text := coalesce(nullif(current_setting('role'), 'none'), session_user);
+  _until timestamptz := _now + (_terms -> 'lease')::float8 * interval '1 millisecond';
+begin
+  if coalesce((_terms -> 'revision')::integer < 2, false) or coalesce(
+    (select true from pauses where queue = _queue and until > _now limit 1),
+    (select true from overrides where queue = _queue limit 1), false
+  ) or coalesce(
+    (select true from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 1),
+    (select true from jobs where queue = _queue and state = 'scheduled' and wake_at <= _now order by wake_at limit 1), false
+  ) then
+    return jsonb_build_object('id', add_plain(_queue, _task, _payload, _notify, _validated));
+  end if;
+  _id := nextval('job_ids');
+  if _id <= coalesce(nullif(current_setting('dueq.last_id', true), '')::bigint, _id) then
+    _id := unused_id(_id);
+  end if;
+  _remembered := set_config('dueq.last_id', _id::text, false);
+  insert into jobs (
+    id, enqueued_at, enqueued_by, validated, priority, size, state, queue, task, payload, token, wake_at, started_at, attempt, worker)
+  values (_id, _now, _role, _validated, 0, pg_column_size(_payload), 'running', _queue, _task,
+    nullif(_payload, '{"$dueq": "undefined"}'::jsonb), (_terms -> 'token')::bigint, _until, _now, 1, _terms ->> 'worker');
+  return concat('{"id":', _id, ',"now":', to_json(_now), ',"payload":', _payload, '}');
+end $$;
+
+-- Completes a transactional task's job in its own transaction. It raises an error if the job is no longer the claim's, so
+-- a COMMIT can be sent along without waiting for the answer. That is the answer to _before, operations for record_outcomes.
+create or replace function "dueq".complete_in_transaction(
+  _queue text, _id bigint, _token bigint, _result jsonb, _keep_ms float8, _notify boolean, _idle_ms text, _before jsonb
+) returns jsonb language plpgsql set search_path = "dueq", pg_temp set enable_seqscan = off set lock_timeout = '500ms' as $$ -- dueq revision 2
+declare
+  _keep interval := _keep_ms * interval '1 millisecond';
+  _now timestamptz;
+  _utc timestamp;
+  _answers jsonb;
+  -- If the process stops before the commit, the job's row must not stay locked.
+  _ignored text := set_config('idle_in_transaction_session_timeout', _idle_ms, true);
+begin
+  -- Serializable transactions take turns from here on, or their completions would conflict over the pages of the primary key.
+  if current_setting('transaction_isolation') = 'serializable' then
+    perform lock_completions();
+  end if;
+  if _before is not null then
+    _answers := record_outcomes(_before);
+  end if;
+  _now := clock();
+  _utc := _now at time zone 'UTC';
+  -- Each job has a commit of its own, so the usual one is spared the lists of the function complete.
+  update jobs
+  set state = 'completed', token = null, holder = null, finished_at = _now, result = _result,
+    wake_at = (_utc + coalesce(keep, _keep)) at time zone 'UTC'
+  where queue = _queue and id = _id and token = _token and coalesce(keep, _keep) <> '0' and not (parent_id is not null or steps is not null);
+  if not found then
+    if record_outcomes(jsonb_build_array(jsonb_build_object('kind', 'complete', 'queue', _queue, 'token', _token,
+      'ids', array[_id]::text, 'keep', _keep_ms, 'results', case when _result is null then '{}' else jsonb_build_object(_id, _result) end
+    ))) <> '[[]]' then
+      raise sqlstate 'P0D01' using message = 'the job was cancelled, or another process has taken it over';
+    end if;
+  end if;
+  if _notify then
+    perform signal('ready', _queue);
+  end if;
+  return _answers;
 end $$;
 
 -- Claims one ready job if it is not paused and all limits let it start. Under "ordered" it claims the job that is
@@ -3164,11 +3499,11 @@ begin
     end if;
     if (select least(
         1000000,
-        case when _limits ?| '{ordered,concurrency}' then case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end - case
+        case when _limits ?| '{ordered,concurrency}' then case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end - coalesce(null, case
           when _limits ? 'size' then (select count(distinct token # coalesce(batch_id, id)) from (select id, batch_id, token from jobs where queue = _queue and task = _task and key = it.lane and state = 'running' and finished_at is null
           order by id + 0 limit all) running)
           else (select count(*) from (select from jobs where queue = _queue and task = _task and key = it.lane and state = 'running' and finished_at is null
-          order by id + 0 limit case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end) running) end
+          order by id + 0 limit case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end) running) end)
           - case when it.lane = '' then coalesce((_limits -> 'running_without_key')::integer, 0) else 0 end end,
         case when _limits ? 'rate_limit' then (_limits #> '{rate_limit,max}')::integer - (
           select coalesce(sum(count), 0) from starts
@@ -3191,13 +3526,21 @@ begin
     when attempt = 0 and not (_detail or heavy or stalls > 0)
       and max_stalls is null and timeout is null and key_id is null and trace is null and meta is null and expire_at is null
     then ',1,null'
-    else ',' || (attempt + 1)::text || ',' || json_build_object(
-      'heavy', heavy, 'stalls', stalls, 'max_stalls', max_stalls, 'timeout', extract(epoch from timeout) * 1000,
-      'key_id', key_id, 'trace', trace, 'meta', meta, 'expire_at', extract(epoch from expire_at) * 1000,
-      'job', case when not heavy then job end)::text
+    else ',' || (attempt + 1)::text || ',{' || concat_ws(',',
+      '"heavy":' || (case when heavy and (has_history or _detail) then '"row"' when heavy then '"payload"' end)::text,
+      '"size":' || (case when heavy then size end)::text,
+      '"stalls":' || (nullif(stalls, 0))::text,
+      '"max_stalls":' || (max_stalls)::text,
+      '"timeout":' || (extract(epoch from timeout) * 1000)::text,
+      '"key_id":' || (to_json(key_id))::text,
+      '"trace":' || (to_json(trace))::text,
+      '"meta":' || (meta)::text,
+      '"expire_at":' || (to_json(extract(epoch from expire_at) * 1000))::text,
+      '"job":' || (case when not heavy then job end)::text) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end into _address, _rendered from (
     select ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
-      payload, size > 16384 or steps is not null or tick is not null as heavy, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
+      payload, size, size > 16384 or steps is not null or tick is not null as heavy,
+      steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
     where queue = _queue and id = _id and wake_at is null and coalesce(key, '') = _lane and (key_id is null or key_id = any (_keys)) and (expire_at is null or expire_at > _now)
     for update skip locked) picked;
   if not found then
@@ -3297,6 +3640,8 @@ declare
   _lane_key text := _spec #>> '{from,5}';
   _began timestamptz := clock_timestamp();
   _detail boolean := _terms ? 'detail';
+  _max_inline integer := case
+    when _wanted >= (_terms -> 'free_slots')::integer + 50 then 2000 else 16384 end;
   _from jsonb;
   _locker xid;
   _task text;
@@ -3307,7 +3652,7 @@ declare
 begin
   select -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id, xmax, task into _rank, _expected, _due, _id, _locker, _task from jobs
   where queue = _queue and state = 'ready' and (expire_at is null or expire_at > _now) and num_nulls(task) = 0 and (-priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) >= (_rank, _expected, _due, _id) order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 1;
-  status := jsonb_build_object('cost', extract(epoch from clock_timestamp() - _began) * 1000);
+  status := jsonb_build_object('cost', date_part('epoch', clock_timestamp() - _began) * 1000);
   taken := 0;
   if not found then
     return;
@@ -3339,14 +3684,22 @@ begin
     when attempt = 0 and not (_detail or heavy or stalls > 0)
       and max_stalls is null and timeout is null and key_id is null and trace is null and meta is null and expire_at is null
     then ',1,null'
-    else ',' || (attempt + 1)::text || ',' || json_build_object(
-      'heavy', heavy, 'stalls', stalls, 'max_stalls', max_stalls, 'timeout', extract(epoch from timeout) * 1000,
-      'key_id', key_id, 'trace', trace, 'meta', meta, 'expire_at', extract(epoch from expire_at) * 1000,
-      'job', case when not heavy then job end)::text
+    else ',' || (attempt + 1)::text || ',{' || concat_ws(',',
+      '"heavy":' || (case when heavy and (has_history or _detail) then '"row"' when heavy then '"payload"' end)::text,
+      '"size":' || (case when heavy then size end)::text,
+      '"stalls":' || (nullif(stalls, 0))::text,
+      '"max_stalls":' || (max_stalls)::text,
+      '"timeout":' || (extract(epoch from timeout) * 1000)::text,
+      '"key_id":' || (to_json(key_id))::text,
+      '"trace":' || (to_json(trace))::text,
+      '"meta":' || (meta)::text,
+      '"expire_at":' || (to_json(extract(epoch from expire_at) * 1000))::text,
+      '"job":' || (case when not heavy then job end)::text) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end end, ',')
     into _rows, _last_chances, rendered from (
       select ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
-      payload, size > 16384 or steps is not null or tick is not null as heavy, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
+      payload, size, size > _max_inline or steps is not null or tick is not null as heavy,
+      steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
       where queue = _queue and state = 'ready' and (expire_at is null or expire_at > _now) and num_nulls(task) = 0 and (-priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) >= (_rank, _expected, _due, _id) and (task = _task or _tasks -> task = 'null') and (key_id is null or key_id = any (_keys))
       order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit _wanted for update skip locked) picked;
     exit when _last_chances is null;
@@ -3359,15 +3712,17 @@ begin
     _from := coalesce(mark_running(_queue, _rows, _terms, _now, null), _from);
   end if;
   status := status || jsonb_build_object('from', _from);
-  -- The request that brings these jobs' outcomes asks again, so their start need not wait for the check below.
-  if taken > 0 or _wanted = 0 then
+  if _wanted = 0 or status ? 'last_chance' or taken >= greatest(_wanted, 50) then
     status := status || '{"left": true, "again": "now"}';
     return;
   end if;
 
-  -- What is still ready is locked by a transaction that may yet give it up, or is sealed by a key the worker lacks.
+  -- Unless the claim is full, what is still ready is locked by a transaction that may yet give it up, or is sealed by a
+  -- key that the worker lacks.
   select key_id into _sealed_by from jobs where queue = _queue and state = 'ready' and (expire_at is null or expire_at > _now) and num_nulls(task) = 0 and (-priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) >= (_rank, _expected, _due, _id) order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 1;
-  if _sealed_by is not null and _sealed_by <> all (_keys) then
+  if found and taken = _wanted then
+    status := status || '{"left": true, "again": "now"}';
+  elsif _sealed_by is not null and _sealed_by <> all (_keys) then
     status := status || jsonb_build_object('missing_key', _sealed_by);
   elsif found then
     status := status || '{"left": true, "again": "soon"}';
@@ -3391,6 +3746,8 @@ declare
   _lane_key text := _spec #>> '{from,5}';
   _began timestamptz := clock_timestamp();
   _detail boolean := _terms ? 'detail';
+  _max_inline integer := case
+    when _wanted >= (_terms -> 'free_slots')::integer + 50 then 2000 else 16384 end;
   _from jsonb;
   _locker xid;
   _task text;
@@ -3402,7 +3759,7 @@ begin
   select -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id, xmax, task into _rank, _expected, _due, _id, _locker, _task from jobs
   where queue = _queue and state = 'ready' and (expire_at is null or expire_at > _now) and task = _lane_task and -priority = _rank and coalesce(key, '') = _lane_key
     and (coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) >= (_expected, _due, _id) order by coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 1;
-  status := jsonb_build_object('cost', extract(epoch from clock_timestamp() - _began) * 1000);
+  status := jsonb_build_object('cost', date_part('epoch', clock_timestamp() - _began) * 1000);
   taken := 0;
   if not found then
     return;
@@ -3435,14 +3792,22 @@ begin
     when attempt = 0 and not (_detail or heavy or stalls > 0)
       and max_stalls is null and timeout is null and key_id is null and trace is null and meta is null and expire_at is null
     then ',1,null'
-    else ',' || (attempt + 1)::text || ',' || json_build_object(
-      'heavy', heavy, 'stalls', stalls, 'max_stalls', max_stalls, 'timeout', extract(epoch from timeout) * 1000,
-      'key_id', key_id, 'trace', trace, 'meta', meta, 'expire_at', extract(epoch from expire_at) * 1000,
-      'job', case when not heavy then job end)::text
+    else ',' || (attempt + 1)::text || ',{' || concat_ws(',',
+      '"heavy":' || (case when heavy and (has_history or _detail) then '"row"' when heavy then '"payload"' end)::text,
+      '"size":' || (case when heavy then size end)::text,
+      '"stalls":' || (nullif(stalls, 0))::text,
+      '"max_stalls":' || (max_stalls)::text,
+      '"timeout":' || (extract(epoch from timeout) * 1000)::text,
+      '"key_id":' || (to_json(key_id))::text,
+      '"trace":' || (to_json(trace))::text,
+      '"meta":' || (meta)::text,
+      '"expire_at":' || (to_json(extract(epoch from expire_at) * 1000))::text,
+      '"job":' || (case when not heavy then job end)::text) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end end, ',')
     into _rows, _last_chances, rendered from (
       select ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
-      payload, size > 16384 or steps is not null or tick is not null as heavy, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
+      payload, size, size > _max_inline or steps is not null or tick is not null as heavy,
+      steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
       where queue = _queue and state = 'ready' and (expire_at is null or expire_at > _now) and task = _lane_task and -priority = _rank and coalesce(key, '') = _lane_key
     and (coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) >= (_expected, _due, _id) and (task = _task or _tasks -> task = 'null') and (key_id is null or key_id = any (_keys))
       order by coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit _wanted for update skip locked) picked;
@@ -3456,16 +3821,18 @@ begin
     _from := coalesce(mark_running(_queue, _rows, _terms, _now, null), _from);
   end if;
   status := status || jsonb_build_object('from', case when taken >= 50 then _from || jsonb_build_array(_lane_task, _lane_key) end);
-  -- The request that brings these jobs' outcomes asks again, so their start need not wait for the check below.
-  if taken > 0 or _wanted = 0 then
+  if _wanted = 0 or status ? 'last_chance' or taken >= greatest(_wanted, 50) then
     status := status || '{"left": true, "again": "now"}';
     return;
   end if;
 
-  -- What is still ready is locked by a transaction that may yet give it up, or is sealed by a key the worker lacks.
+  -- Unless the claim is full, what is still ready is locked by a transaction that may yet give it up, or is sealed by a
+  -- key that the worker lacks.
   select key_id into _sealed_by from jobs where queue = _queue and state = 'ready' and (expire_at is null or expire_at > _now) and task = _lane_task and -priority = _rank and coalesce(key, '') = _lane_key
     and (coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) >= (_expected, _due, _id) order by coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 1;
-  if _sealed_by is not null and _sealed_by <> all (_keys) then
+  if found and taken = _wanted then
+    status := status || '{"left": true, "again": "now"}';
+  elsif _sealed_by is not null and _sealed_by <> all (_keys) then
     status := status || jsonb_build_object('missing_key', _sealed_by);
   elsif found then
     status := status || '{"left": true, "again": "soon"}';
@@ -3477,35 +3844,96 @@ end $$;
 -- "stalled" marks the jobs that are on their last chance.
 -- In the place of rows, "only_lane" may hold the task and key of the only lane that is open.
 
--- Whether the front of the queue holds many keys. Reading it is then cheaper than visiting every lane.
-create or replace function "dueq".head_has_many_keys(_queue text, _rank integer) returns boolean language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+-- Whether reading the front of the queue is cheaper than visiting every lane. It is if the front holds many keys, or if it
+-- holds many jobs without limits while the tasks in _limited have many lanes.
+create or replace function "dueq".prefers_front(_queue text, _rank integer, _tasks jsonb, _limited text[])
+returns boolean language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+declare
+  _keys integer;
+  _unlimited integer;
+  _task text;
+  _lane text;
+  _lanes integer := 0;
 begin
-  return (select count(distinct key) >= 16 from (select key from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 and -priority = _rank order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 64) front);
+  select count(distinct key), count(*) filter (where _tasks -> task = 'null') into _keys, _unlimited
+  from (select task, key from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 and -priority = _rank order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 64) front;
+  if _keys >= 16 or _keys + _unlimited < 16 then
+    return _keys >= 16;
+  end if;
+  foreach _task in array _limited loop
+    _lane := '';
+    while _lanes < 16 loop
+      select coalesce(key, '') into _lane from jobs where queue = _queue and state = 'ready' and task = _task and -priority = _rank and coalesce(key, '') > _lane order by 1 limit 1;
+      exit when not found;
+      _lanes := _lanes + 1;
+    end loop;
+  end loop;
+  return _lanes = 16;
+end $$;
+
+-- The position of the first ready job that comes after the priority _rank, and not before the position _from.
+create or replace function "dueq".find_front(_queue text, _rank integer, _from jsonb) returns jsonb language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+declare
+  _from_rank integer := _from -> 0;
+  _expected timestamptz := coalesce(_from ->> 1, '-infinity');
+  _due timestamptz := coalesce(_from ->> 2, '-infinity');
+  _id bigint := coalesce((_from -> 3)::bigint, 0);
+begin
+  if _rank = 2147483647 then
+    return null;
+  elsif _from_rank is null or _from_rank <= _rank then
+    select _rank + 1, '-infinity', '-infinity', 0 into _from_rank, _expected, _due, _id;
+  end if;
+  select -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id into _from_rank, _expected, _due, _id from jobs
+  where queue = _queue and state = 'ready' and num_nulls(task) = 0 and (-priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) >= (_from_rank, _expected, _due, _id) order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 1;
+  return case when found then jsonb_build_array(_from_rank, _expected, _due, _id) end;
+end $$;
+
+-- Whether there may be more jobs of this priority than pick_from_front reads.
+create or replace function "dueq".is_front_full(_queue text, _rank integer, _wanted integer, _from jsonb)
+returns boolean language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+declare
+  _expected timestamptz := coalesce(_from ->> 1, '-infinity');
+  _due timestamptz := coalesce(_from ->> 2, '-infinity');
+  _id bigint := coalesce((_from -> 3)::bigint, 0);
+  _front_size integer := _wanted * 5 / 4 + 64;
+begin
+  return (select count(*) = _front_size from (select from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 and -priority = _rank and (coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) >= (_expected, _due, _id)
+        order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit _front_size) front);
 end $$;
 
 -- Locks those jobs at the front of the queue that their limits let start. The caller holds the queue's lock.
 create or replace function "dueq".pick_from_front(
   _queue text, _tasks jsonb, _rank integer, _wanted integer, _keys text[], _now timestamptz, _detail boolean,
-  _max_stalls jsonb
+  _max_stalls jsonb, _from jsonb, _leases_from timestamptz
 ) returns "dueq".picked_jobs language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
   _pick picked_jobs := row(true, true, false, null, null, null, null, null, null);
+  _expected timestamptz := coalesce(_from ->> 1, '-infinity');
+  _due timestamptz := coalesce(_from ->> 2, '-infinity');
+  _id bigint := coalesce((_from -> 3)::bigint, 0);
+  _front_size integer := _wanted * 5 / 4 + 64;
   _ids bigint[];
 begin
   _ids := array(
     select id from (
       select *, row_number() over (partition by task, lane order by expected, due, id) as nth, _tasks -> task as limits
-      from (select task, key_id, expire_at, coalesce(key, '') as lane, coalesce(expected_at, 'infinity') as expected, coalesce(schedule_at, enqueued_at) as due, id, key is null as unindexed from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 and -priority = _rank order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit _wanted * 5 / 4 + 64) front
+      from (select task, key_id, expire_at, coalesce(key, '') as lane, coalesce(expected_at, 'infinity') as expected, coalesce(schedule_at, enqueued_at) as due, id, key is null as unindexed from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 and -priority = _rank and (coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) >= (_expected, _due, _id)
+        order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit _front_size) front
       where _tasks ? task and (key_id is null or key_id = any (_keys)) and (expire_at is null or expire_at > _now)
       order by expected, due, id offset 0
     ) it
     where nth <= least(
         1000000,
-        case when it.limits ?| '{ordered,concurrency}' then case when it.limits ? 'ordered' then 1 else (it.limits -> 'concurrency')::integer end - case
+        case when it.limits ?| '{ordered,concurrency}' then case when it.limits ? 'ordered' then 1 else (it.limits -> 'concurrency')::integer end - coalesce(case when _leases_from is not null then coalesce(((
+          select jsonb_object_agg(length(task) || ' ' || task || key, runs) from (
+            select task, key, count(distinct token # coalesce(batch_id, id)) as runs from jobs
+            where queue = _queue and state = 'running' and wake_at >= _leases_from and task || key is not null group by 1, 2) counted
+        ) -> (length(it.task) || ' ' || it.task || it.lane))::integer, 0) end, case
           when it.limits ? 'size' then (select count(distinct token # coalesce(batch_id, id)) from (select id, batch_id, token from jobs where queue = _queue and task = it.task and key = it.lane and state = 'running' and finished_at is null
           order by id + 0 limit all) running)
           else (select count(*) from (select from jobs where queue = _queue and task = it.task and key = it.lane and state = 'running' and finished_at is null
-          order by id + 0 limit case when it.limits ? 'ordered' then 1 else (it.limits -> 'concurrency')::integer end) running) end
+          order by id + 0 limit case when it.limits ? 'ordered' then 1 else (it.limits -> 'concurrency')::integer end) running) end)
           - case when it.lane = '' then coalesce((it.limits -> 'running_without_key')::integer, 0) else 0 end end,
         case when it.limits ? 'rate_limit' then (it.limits #> '{rate_limit,max}')::integer - (
           select coalesce(sum(count), 0) from starts
@@ -3528,14 +3956,22 @@ begin
     when attempt = 0 and not (_detail or heavy or stalls > 0)
       and max_stalls is null and timeout is null and key_id is null and trace is null and meta is null and expire_at is null
     then ',1,null'
-    else ',' || (attempt + 1)::text || ',' || json_build_object(
-      'heavy', heavy, 'stalls', stalls, 'max_stalls', max_stalls, 'timeout', extract(epoch from timeout) * 1000,
-      'key_id', key_id, 'trace', trace, 'meta', meta, 'expire_at', extract(epoch from expire_at) * 1000,
-      'job', case when not heavy then job end)::text
+    else ',' || (attempt + 1)::text || ',{' || concat_ws(',',
+      '"heavy":' || (case when heavy and (has_history or _detail) then '"row"' when heavy then '"payload"' end)::text,
+      '"size":' || (case when heavy then size end)::text,
+      '"stalls":' || (nullif(stalls, 0))::text,
+      '"max_stalls":' || (max_stalls)::text,
+      '"timeout":' || (extract(epoch from timeout) * 1000)::text,
+      '"key_id":' || (to_json(key_id))::text,
+      '"trace":' || (to_json(trace))::text,
+      '"meta":' || (meta)::text,
+      '"expire_at":' || (to_json(extract(epoch from expire_at) * 1000))::text,
+      '"job":' || (case when not heavy then job end)::text) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end) into _pick.addresses, _pick.stalled, _pick.tasks, _pick.keys, _pick.rendered from (
     select * from (
       select coalesce(key, '') as name, coalesce(expected_at, 'infinity') as expected, coalesce(schedule_at, enqueued_at) as due, ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
-      payload, size > 16384 or steps is not null or tick is not null as heavy, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
+      payload, size, size > 16384 or steps is not null or tick is not null as heavy,
+      steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
       where queue = _queue and id = any (_ids) and wake_at is null and (key_id is null or key_id = any (_keys)) and (expire_at is null or expire_at > _now) for update skip locked) locked
     order by expected, due, id) picked;
   return _pick;
@@ -3577,11 +4013,11 @@ begin
       where _ordered and not it.unindexed) earliest on true
     cross join lateral (select least(
         1000000,
-        case when _limits ?| '{ordered,concurrency}' then case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end - case
+        case when _limits ?| '{ordered,concurrency}' then case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end - coalesce(null, case
           when _limits ? 'size' then (select count(distinct token # coalesce(batch_id, id)) from (select id, batch_id, token from jobs where queue = _queue and task = _task and key = it.lane and state = 'running' and finished_at is null
           order by id + 0 limit all) running)
           else (select count(*) from (select from jobs where queue = _queue and task = _task and key = it.lane and state = 'running' and finished_at is null
-          order by id + 0 limit case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end) running) end
+          order by id + 0 limit case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end) running) end)
           - case when it.lane = '' then coalesce((_limits -> 'running_without_key')::integer, 0) else 0 end end,
         case when _limits ? 'rate_limit' then (_limits #> '{rate_limit,max}')::integer - (
           select coalesce(sum(count), 0) from starts
@@ -3652,10 +4088,17 @@ begin
     when attempt = 0 and not (_detail or heavy or stalls > 0)
       and max_stalls is null and timeout is null and key_id is null and trace is null and meta is null and expire_at is null
     then ',1,null'
-    else ',' || (attempt + 1)::text || ',' || json_build_object(
-      'heavy', heavy, 'stalls', stalls, 'max_stalls', max_stalls, 'timeout', extract(epoch from timeout) * 1000,
-      'key_id', key_id, 'trace', trace, 'meta', meta, 'expire_at', extract(epoch from expire_at) * 1000,
-      'job', case when not heavy then job end)::text
+    else ',' || (attempt + 1)::text || ',{' || concat_ws(',',
+      '"heavy":' || (case when heavy and (has_history or _detail) then '"row"' when heavy then '"payload"' end)::text,
+      '"size":' || (case when heavy then size end)::text,
+      '"stalls":' || (nullif(stalls, 0))::text,
+      '"max_stalls":' || (max_stalls)::text,
+      '"timeout":' || (extract(epoch from timeout) * 1000)::text,
+      '"key_id":' || (to_json(key_id))::text,
+      '"trace":' || (to_json(trace))::text,
+      '"meta":' || (meta)::text,
+      '"expire_at":' || (to_json(extract(epoch from expire_at) * 1000))::text,
+      '"job":' || (case when not heavy then job end)::text) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end)
   into _pick.addresses, _pick.stalled, _pick.tasks, _pick.keys, _pick.rendered from (
     select candidate.*, lane.name
@@ -3665,7 +4108,8 @@ begin
     lateral (
       select *, row_number() over () as round from (
         select coalesce(expected_at, 'infinity') as expected, coalesce(schedule_at, enqueued_at) as due, ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
-      payload, size > 16384 or steps is not null or tick is not null as heavy, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
+      payload, size, size > 16384 or steps is not null or tick is not null as heavy,
+      steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
         where lane.only_id is null and queue = _queue and state = 'ready' and task = lane.task and -priority = _rank
           and coalesce(key, '') = lane.name and (key_id is null or key_id = any (_keys)) and (expire_at is null or expire_at > _now)
           and (coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) >= (lane.head_expected, lane.head_due, lane.head_id)
@@ -3673,7 +4117,8 @@ begin
       union all
       select *, 1 from (
         select coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
-      payload, size > 16384 or steps is not null or tick is not null as heavy, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
+      payload, size, size > 16384 or steps is not null or tick is not null as heavy,
+      steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
         where queue = _queue and id = lane.only_id and wake_at is null and (key_id is null or key_id = any (_keys)) and (expire_at is null or expire_at > _now) for update skip locked) earliest
     ) candidate
     order by coalesce(anchor_expected, expected), coalesce(anchor_due, due),
@@ -3737,8 +4182,10 @@ begin
   on conflict (queue, task) do update set key = excluded.key;
 end $$;
 
+-- _only_front has the claim read the front of the queue, from the spec's "from" on, and visit the lanes only if that is full
+-- of jobs which cannot start. A worker asks for that while it works, and when an old snapshot fills the lanes with dead entries.
 create or replace function "dueq".claim_by_lane(
-  _spec jsonb, _wanted integer, _first boolean, _terms jsonb,
+  _spec jsonb, _wanted integer, _first boolean, _terms jsonb, _only_front boolean,
   out rendered text, out taken integer, out status jsonb
 ) language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
@@ -3758,25 +4205,41 @@ declare
   _pick picked_jobs;
   _count integer;
   _began timestamptz := clock_timestamp();
+  _front_began timestamptz;
   _cost float8;
   _batch record;
+  _front jsonb;
+  _front_sufficed boolean := false;
 begin
   taken := 0;
   status := '{}';
   loop
-    -- The highest priority not yet tried, and the known tasks that have jobs at it.
-    select rank, array_agg(name), max(key_id) filter (where key_id <> all (_keys)) into _rank, _names, _sealed_by
-    from unnest(_known) name, lateral (
-      select -priority as rank, key_id from jobs
-      where queue = _queue and state = 'ready' and task = name and -priority > _rank
-      order by -priority, coalesce(key, '') limit 1) head
-    group by rank order by rank limit 1;
-    exit when not found;
+    if _only_front then
+      _front := find_front(_queue, _rank, _spec -> 'from');
+      status := jsonb_build_object('from', _front, 'cost', date_part('epoch', clock_timestamp() - _began) * 1000) || status;
+      exit when _front is null;
+      _rank := _front -> 0;
+      _names := _known;
+    else
+      -- The highest priority not yet tried, and the known tasks that have jobs at it.
+      select rank, array_agg(name), max(key_id) filter (where key_id <> all (_keys)) into _rank, _names, _sealed_by
+      from unnest(_known) name, lateral (
+        select -priority as rank, key_id from jobs
+        where queue = _queue and state = 'ready' and task = name and -priority > _rank
+        order by -priority, coalesce(key, '') limit 1) head
+      group by rank order by rank limit 1;
+      exit when not found;
+    end if;
     status := status || case
       when _sealed_by is null then '{"left": true}' else jsonb_build_object('missing_key', _sealed_by) end;
     exit when _wanted = 0;
 
-    _from_front := not exists (select from unnest(_names) name where _tasks -> name ? 'fair') and head_has_many_keys(_queue, _rank);
+    _from_front := _only_front;
+    if not _only_front and not exists (select from unnest(_names) name where _tasks -> name ? 'fair') then
+      _front_began := clock_timestamp();
+      _from_front := prefers_front(_queue, _rank, _tasks, _limited);
+      status := jsonb_build_object('cost', date_part('epoch', clock_timestamp() - _front_began) * 1000) || status;
+    end if;
     if not _from_front then
       -- A first pass without the lock, so that a backlog which cannot run makes no worker wait for another.
       _pick := pick_from_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, _locked, _detail, _max_stalls);
@@ -3790,16 +4253,18 @@ begin
       status := status || '{"counted_limits": true}';
       _now := clock();
       if _from_front then
-        _pick := pick_from_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail, _max_stalls);
+        _pick := pick_from_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail, _max_stalls,
+          _front, case when _only_front then _spec ->> 'leases_from' end::timestamptz);
+        _front_sufficed := _pick.addresses is not null;
       end if;
-      if _pick.addresses is null then
+      if _pick.addresses is null and (not _only_front or is_front_full(_queue, _rank, _wanted - taken, _front)) then
         _pick := pick_from_lanes(_queue, _tasks, _names, _rank, _wanted - taken, _keys, _now, true, _detail, _max_stalls);
       end if;
     end if;
     continue when not _pick.possible;
 
     if _pick.only_lane is not null then
-      _cost := extract(epoch from clock_timestamp() - _began) * 1000;
+      _cost := date_part('epoch', clock_timestamp() - _began) * 1000;
       _batch := claim_in_lane(
         _spec || jsonb_build_object('from', jsonb_build_array(_rank, null, null, 0, _pick.only_lane[1], _pick.only_lane[2])),
         _wanted - taken, _first and taken = 0, _terms, _now);
@@ -3826,6 +4291,12 @@ begin
       rendered := concat_ws(',', rendered, array_to_string(_pick.rendered[:_count], ','));
     end if;
     if _count > 0 then
+      if _only_front and not (_pick.tasks && _limited) then
+        -- So the worker learns when it can stop asking for the front.
+        status := status - 'counted_limits';
+      elsif _front_sufficed and _count = _wanted and _pick.tasks && _limited then
+        status := status || '{"front_sufficed": true}';
+      end if;
       taken := taken + _count;
       if _pick.needs_lock then
         perform record_starts(
@@ -3889,12 +4360,15 @@ begin
 end $$;
 
 -- How many more runs the limits of a whole queue let start. It is exact only under lock_limits.
-create or replace function "dueq".queue_room(_queue text, _limits jsonb, _now timestamptz) returns integer language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+create or replace function "dueq".queue_room(
+  _queue text, _limits jsonb, _now timestamptz, _leases_from timestamptz default null
+) returns integer language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
   _room bigint;
 begin
   if _limits ? 'concurrency' then
-    _room := (_limits -> 'concurrency')::integer - (select count(distinct token # coalesce(batch_id, id)) from jobs where queue = _queue and state = 'running' and wake_at is not null and task is not null);
+    _room := (_limits -> 'concurrency')::integer - (
+      select count(distinct token # coalesce(batch_id, id)) from jobs where queue = _queue and state = 'running' and wake_at is not null and task is not null and wake_at >= coalesce(_leases_from, '-infinity'));
   end if;
   if _limits ? 'rate_limit' then
     _room := least(_room, (_limits #> '{rate_limit,max}')::integer - (
@@ -3928,6 +4402,7 @@ declare
   _queue text := _spec ->> 'name';
   _now timestamptz := clock();
   _room integer := _wanted;
+  _leases_from timestamptz := _spec ->> 'leases_from';
   _claim record;
 begin
   _spec := apply_controls(_spec, _now);
@@ -3936,14 +4411,14 @@ begin
   if not _spec ? 'paused' then
     if _spec ? 'limits' and _wanted > 0 then
       -- A first count without the lock, so that a queue which is full makes no worker wait for another.
-      _room := queue_room(_queue, _spec -> 'limits', _now);
+      _room := queue_room(_queue, _spec -> 'limits', _now, _leases_from);
       if _room > 0 then
         if not lock_limits(_queue) then
           status := status || '{"left": true, "again": "soon"}';
           return;
         end if;
         _now := clock();
-        _room := queue_room(_queue, _spec -> 'limits', _now);
+        _room := queue_room(_queue, _spec -> 'limits', _now, _leases_from);
       end if;
       status := status || '{"counted_limits": true}';
     end if;
@@ -3981,14 +4456,22 @@ begin
     when attempt = 0 and not (_detail or heavy or stalls > 0)
       and max_stalls is null and timeout is null and key_id is null and trace is null and meta is null and expire_at is null
     then ',1,null'
-    else ',' || (attempt + 1)::text || ',' || json_build_object(
-      'heavy', heavy, 'stalls', stalls, 'max_stalls', max_stalls, 'timeout', extract(epoch from timeout) * 1000,
-      'key_id', key_id, 'trace', trace, 'meta', meta, 'expire_at', extract(epoch from expire_at) * 1000,
-      'job', case when not heavy then job end)::text
+    else ',' || (attempt + 1)::text || ',{' || concat_ws(',',
+      '"heavy":' || (case when heavy and (has_history or _detail) then '"row"' when heavy then '"payload"' end)::text,
+      '"size":' || (case when heavy then size end)::text,
+      '"stalls":' || (nullif(stalls, 0))::text,
+      '"max_stalls":' || (max_stalls)::text,
+      '"timeout":' || (extract(epoch from timeout) * 1000)::text,
+      '"key_id":' || (to_json(key_id))::text,
+      '"trace":' || (to_json(trace))::text,
+      '"meta":' || (meta)::text,
+      '"expire_at":' || (to_json(extract(epoch from expire_at) * 1000))::text,
+      '"job":' || (case when not heavy then job end)::text) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end) as rendered
     into _found from (
       select ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
-      payload, size > 16384 or steps is not null or tick is not null as heavy, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
+      payload, size, size > 16384 or steps is not null or tick is not null as heavy,
+      steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
       where queue = _queue and state = 'ready' and task = _task and -priority = _rank and coalesce(key, '') = _lane
         and (key_id is null or key_id = any (_keys)) and (expire_at is null or expire_at > _now) and not (stalls > 0 and stalls + 1 = coalesce(max_stalls, (_max_stalls -> task)::integer, 3))
       order by coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit _wanted for update skip locked) picked;
@@ -4097,11 +4580,11 @@ create or replace function "dueq".key_quota(
 begin
   return (select least(
         1000000,
-        case when _limits ?| '{ordered,concurrency}' then case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end - case
+        case when _limits ?| '{ordered,concurrency}' then case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end - coalesce(null, case
           when _limits ? 'size' then (select count(distinct token # coalesce(batch_id, id)) from (select id, batch_id, token from jobs where queue = _queue and task = _task and key = it.lane and state = 'running' and finished_at is null
           order by id + 0 limit all) running)
           else (select count(*) from (select from jobs where queue = _queue and task = _task and key = it.lane and state = 'running' and finished_at is null
-          order by id + 0 limit case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end) running) end
+          order by id + 0 limit case when _limits ? 'ordered' then 1 else (_limits -> 'concurrency')::integer end) running) end)
           - case when it.lane = '' then coalesce((_limits -> 'running_without_key')::integer, 0) else 0 end end,
         case when _limits ? 'rate_limit' then (_limits #> '{rate_limit,max}')::integer - (
           select coalesce(sum(count), 0) from starts
@@ -4366,9 +4849,10 @@ end $$;
 -- Gives { messages, stalled, next }: next is the milliseconds until time alone may bring another.
 -- A null _lease stands for each message's own timeout.
 -- _lasting says that the caller's transaction goes on, so that every row changed here stays hidden from others.
+-- Without _whole, a message has only what a delivery needs, which costs a fraction of its row.
 create or replace function "dueq".claim_messages(
-  _queue text, _count integer, _topic text, _lease interval, _keys text[], _lasting boolean
-) returns jsonb language plpgsql set search_path = "dueq", pg_temp
+  _queue text, _count integer, _topic text, _lease interval, _keys text[], _lasting boolean, _whole boolean default true
+) returns text language plpgsql set search_path = "dueq", pg_temp
 set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
 set enable_sort = off set enable_incremental_sort = off set jit = off as $$ -- dueq revision 2
 declare
@@ -4378,9 +4862,7 @@ declare
   _token bigint := ('x' || substr(md5(gen_random_uuid()::text), 1, 13))::bit(52)::bigint;
   _stalled jsonb;
   _ids bigint[] := '{}';
-  _message record;
-  _bytes bigint := 0;
-  _messages jsonb;
+  _messages text;
   _next float8;
   _sealed_by text;
 begin
@@ -4407,22 +4889,25 @@ begin
     perform prune(_queue, null);
   end if;
   if not exists (select from pauses where queue = _queue and task = '' and until > _now) then
-    for _message in
-      select id, size from jobs
-      where queue = _queue and state = 'ready' and num_nulls(task) = 1 and (_topic is null or topic like _topic) and (key_id is null or key_id = any (_keys)) and (expire_at is null or expire_at > _now)
-      order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit _count for update skip locked
-    loop
-      _ids := _ids || _message.id;
-      _bytes := _bytes + _message.size;
-      exit when _bytes > 32000000;
-    end loop;
+    _ids := array(
+      select id from (
+        select id, sum(size) over (rows unbounded preceding) - size as bytes_before from (
+          select id, size from jobs
+          where queue = _queue and state = 'ready' and num_nulls(task) = 1 and (_topic is null or topic like _topic) and (key_id is null or key_id = any (_keys)) and (expire_at is null or expire_at > _now)
+          order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit _count for update skip locked) picked) summed
+      where bytes_before <= 32000000);
   end if;
   if _ids <> '{}' then
-    update jobs set state = 'running', token = _token, started_at = _now, attempt = attempt + 1,
-      wake_at = (_utc + coalesce(_lease, nullif(timeout, '0'), '60 seconds')) at time zone 'UTC'
-    where queue = _queue and id = any (_ids);
-    select jsonb_agg(to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] || jsonb_build_object('id', id::text) order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id)
-    into _messages from jobs where queue = _queue and id = any (_ids);
+    with delivered as (
+      update jobs set state = 'running', token = _token, started_at = _now, attempt = attempt + 1,
+        wake_at = (_utc + coalesce(_lease, nullif(timeout, '0'), '60 seconds')) at time zone 'UTC'
+      where queue = _queue and id = any (_ids)
+      returning queue, token, attempt, enqueued_at, topic, schedule_at, expected_at, key_id, meta, validated, id, priority, payload)
+    select string_agg(concat('{"id":"', id, '","task":null', ',"queue":' || coalesce(to_json(queue)::text, 'null'), ',"token":' || coalesce(to_json(token)::text, 'null'), ',"attempt":' || coalesce(to_json(attempt)::text, 'null'), ',"enqueued_at":' || coalesce(to_json(enqueued_at)::text, 'null'), ',"topic":' || coalesce(to_json(topic)::text, 'null'), ',"schedule_at":' || coalesce(to_json(schedule_at)::text, 'null'), ',"expected_at":' || coalesce(to_json(expected_at)::text, 'null'), ',"key_id":' || coalesce(to_json(key_id)::text, 'null'), ',"meta":' || coalesce(to_json(meta)::text, 'null'), ',"validated":' || coalesce(to_json(validated)::text, 'null'), ',"payload":' || payload::text, '}'), ',' order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) into _messages from delivered where not _whole;
+    if _whole then
+      select string_agg((to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] || jsonb_build_object('id', id::text))::text, ',' order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id)
+      into _messages from jobs where queue = _queue and id = any (_ids);
+    end if;
   else
     if not _lasting then
       perform prune_taken_keys(_queue);
@@ -4436,10 +4921,10 @@ begin
     select key_id into _sealed_by from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 1
     order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 1;
   end if;
-  return jsonb_build_object(
-    'messages', coalesce(_messages, '[]'), 'stalled', coalesce(_stalled, '[]'), 'next', _next,
+  return concat('{"messages":[', _messages, '],', substr(jsonb_build_object(
+    'stalled', coalesce(_stalled, '[]'), 'next', _next,
     'transaction', case when _lasting and _ids <> '{}' then pg_current_xact_id()::text end,
-    'missing_key', case when _sealed_by <> all (_keys) then _sealed_by end);
+    'missing_key', case when _sealed_by <> all (_keys) then _sealed_by end)::text, 2));
 end $$;
 
 create or replace function "dueq".consume(
@@ -4449,7 +4934,7 @@ begin
   return query
   select (it ->> 'id')::bigint, (it ->> 'id') || ':' || (it ->> 'token'), it ->> 'topic',
     it -> 'payload', (it ->> 'attempt')::integer
-  from jsonb_array_elements(claim_messages(queue, count, topic, lease, '{}', false) -> 'messages') it;
+  from jsonb_array_elements(claim_messages(queue, count, topic, lease, '{}', false, false)::jsonb -> 'messages') it;
 end $$;
 
 -- Deletes a queue's unfinished messages, and counts them.
@@ -5112,7 +5597,7 @@ create or replace function "dueq".receive(
   _queue text, _count integer, _topic text, _lease interval, _keys text[], _lasting boolean
 ) returns jsonb language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 begin
-  return claim_messages(_queue, _count, _topic, _lease, _keys, _lasting);
+  return claim_messages(_queue, _count, _topic, _lease, _keys, _lasting)::jsonb;
 end $$;
 
 -- Every queue that holds a job, found with one index probe each.
@@ -5785,13 +6270,13 @@ declare
     join (values
       ('producer', 'select', 'table', '{migrations}'::text[]),
       ('producer', 'select, insert', 'table', '{secrets}'::text[]),
-      ('producer', 'execute', 'function', '{add,add_plain,came_from_other_request,enqueue,enqueue_many,put,set_lock_timeout,send,store_sent_value}'::text[]),
+      ('producer', 'execute', 'function', '{add,add_plain,came_from_other_request,enqueue,enqueue_many,put,set_lock_timeout,send,signal_committed,store_sent_value}'::text[]),
       ('worker', 'select', 'table', '{migrations,controls,running,expired,stats}'::text[]),
       ('worker', 'select, insert', 'table', '{secrets}'::text[]),
       ('worker', 'select, insert, update, delete', 'table', '{jobs,pauses,turns,starts,overrides,workers,entries,schedule_runs,limits_lock,taken_keys,run_reports,run_history}'::text[]),
       ('worker', 'select, update (next_at, last_at, error)', 'table', '{schedules}'::text[]),
       ('worker', 'usage', 'sequence', '{job_ids}'::text[]),
-      ('worker', 'execute', 'function', '{clock,caller,signal,require,ms_to_interval,to_timestamptz,interval_to_ms,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,record_outcomes,record_and_claim,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,head_has_many_keys,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,watch_trigger,watch_options,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,scan_ids,activity,most_late,group_failures,failure_groups}'::text[]),
+      ('worker', 'execute', 'function', '{clock,caller,signal,signal_all,signal_committed,require,ms_to_interval,to_timestamptz,interval_to_ms,longest_backoff_ms,backoff_jitter,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,insert_many_unique,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,fail_many,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,list_peers,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,has_urgent_jobs,record_outcomes,record_and_claim,add_claimed,complete_in_transaction,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,prefers_front,find_front,is_front_full,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,watch_trigger,watch_options,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,scan_ids,activity,most_late,group_failures,failure_groups}'::text[]),
       ('monitor', 'select', 'table', '{migrations,pauses,overrides,run_history,run_reports,controls,running,expired,stats}'::text[]),
       ('monitor', 'select (id, queue, task, topic, key, state, priority, attempt, retries, stalls, size, parent_id, key_id, enqueued_at, schedule_at, expected_at, started_at, finished_at, wake_at, tick, expire_at, enqueued_by, worker)', 'table', '{jobs}'::text[]),
       ('monitor', 'select (name, timing, declared, saved_at, next_at, last_at, paused)', 'table', '{schedules}'::text[]),

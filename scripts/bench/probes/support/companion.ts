@@ -14,13 +14,8 @@ export interface Companion {
 
 /** `name` is its file in companions/. */
 export function startCompanion(name: string, request: unknown): Companion {
-  const [binary, ...args] = COMMANDS[
-    process.versions.bun ? "bun" : process.versions.deno ? "deno" : "node"
-  ];
-  const child = spawn(binary, [
-    ...args,
-    join(BENCH, "companions", `${name}.ts`),
-  ], {
+  const [binary, ...args] = COMMANDS[process.versions.bun ? "bun" : process.versions.deno ? "deno" : "node"];
+  const child = spawn(binary, [...args, join(BENCH, "companions", `${name}.ts`)], {
     env: { ...process.env, BENCH_REQUEST: JSON.stringify(request) },
     stdio: ["pipe", "pipe", "inherit"],
   });
@@ -37,12 +32,9 @@ export function startCompanion(name: string, request: unknown): Companion {
 }
 
 /** For the companion: gives its request, passes on each line that it is sent, and ends it with its probe. */
-export function joinProbe<Request>(
-  onLine: (line: string) => void = () => {},
-): Request {
-  createInterface(process.stdin).on("line", onLine).on(
-    "close",
-    () => process.exit(0),
-  );
+export function joinProbe<Request>(onLine: (line: string) => void = () => {}): Request {
+  createInterface(process.stdin)
+    .on("line", onLine)
+    .on("close", () => process.exit(0));
   return JSON.parse(process.env.BENCH_REQUEST!);
 }

@@ -27,21 +27,15 @@ export async function observe({ url, contender }: Subject): Promise<Observer> {
       while (true) {
         // A query sees what was committed when it began, so the time that it takes is not the queue's.
         const asked = performance.now();
-        const [claimed] = await sql.unsafe(
-          `select count(*)::int from ${JOBS[contender.system].claimed}`,
-        );
+        const [claimed] = await sql.unsafe(`select count(*)::int from ${JOBS[contender.system].claimed}`);
         if (claimed?.count === 0) return asked;
         await sleep(1);
       }
     },
     async expectCount(what, expected) {
-      const [found] = await sql.unsafe(
-        `select count(*)::int from ${JOBS[contender.system][what]}`,
-      );
+      const [found] = await sql.unsafe(`select count(*)::int from ${JOBS[contender.system][what]}`);
       if (found?.count !== expected) {
-        throw new Error(
-          `The count of ${what} is ${found?.count}, not ${expected}.`,
-        );
+        throw new Error(`The count of ${what} is ${found?.count}, not ${expected}.`);
       }
     },
     async buffers() {
@@ -49,10 +43,9 @@ export async function observe({ url, contender }: Subject): Promise<Observer> {
         select (blks_hit + blks_read)::float8 as buffers from pg_stat_database where datname = current_database()`;
       return read!.buffers;
     },
-    vacuum: async () => void await sql`vacuum analyze`,
+    vacuum: async () => void (await sql`vacuum analyze`),
     async holdSnapshot() {
-      const holder = await postgres(url, { max: 1, max_lifetime: null })
-        .reserve();
+      const holder = await postgres(url, { max: 1, max_lifetime: null }).reserve();
       await holder`begin isolation level repeatable read`;
       await holder`select pg_current_xact_id()`;
     },

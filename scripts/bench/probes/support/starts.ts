@@ -9,14 +9,11 @@ export class StartTimer {
     if (n === this.#awaited?.n) this.#awaited.resolve(at);
   }
 
-  async time(
-    job: Payload,
-    enqueue: (job: Payload) => Promise<unknown>,
-  ): Promise<number> {
+  async time(job: Payload, enqueue: (job: Payload) => Promise<unknown>): Promise<number> {
     const { promise, resolve } = Promise.withResolvers<number>();
     this.#awaited = { n: job.n, resolve };
     const before = performance.now();
     await enqueue(job);
-    return await promise - before;
+    return (await promise) - before;
   }
 }

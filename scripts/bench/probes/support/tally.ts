@@ -17,6 +17,10 @@ export class Tally {
     if (++this.count === this.#awaited) this.#wake();
   }
 
+  has(n: number): boolean {
+    return this.#runs[n]! > 0;
+  }
+
   /** Keeps the error for `verify`: thrown in a handler, it would only be retried. */
   fail(error: Error): void {
     this.#fault ??= error;
@@ -43,8 +47,6 @@ export class Tally {
     if (this.#fault) throw this.#fault;
     const once = this.#runs.reduce((sum, runs) => sum + Number(runs === 1), 0);
     if (once === expected && this.count === expected) return;
-    throw new Error(
-      `Expected ${expected} jobs to run once each, but ${once} did, in ${this.count} runs.`,
-    );
+    throw new Error(`Expected ${expected} jobs to run once each, but ${once} did, in ${this.count} runs.`);
   }
 }

@@ -94,6 +94,8 @@ create table @schema@.workers (
   seen_at timestamptz not null,
   -- Without another heartbeat by then, it counts as dead.
   expires_at timestamptz not null,
+  -- It asks for notifications.
+  listens boolean not null default false,
   -- It claims no more, and only finishes the jobs that it has.
   finishing boolean not null default false,
   stopped_at timestamptz,
