@@ -5,7 +5,7 @@ import { Trials } from "./harness/trials.ts";
 import { oneOf, type Options, parseOptions, USAGE } from "./options.ts";
 import { describeEnvironment } from "./report/environment.ts";
 import { summarise } from "./report/results.ts";
-import { saveRow } from "./report/save.ts";
+import { saveRow, writePages } from "./report/save.ts";
 import { columns, describe } from "./report/text.ts";
 import { allRows } from "./rows/all.ts";
 import type { Row } from "./rows/row.ts";
@@ -17,6 +17,7 @@ try {
   const options = parseOptions(process.argv.slice(2));
   const rows = allRows({ ...options, scaled: (amount) => Math.ceil(amount * options.scale) });
   if (options.help) printHelp(rows);
+  else if (options.pages) writePages();
   else await benchmark(select(rows, options), options);
 } catch (error) {
   fail(error);

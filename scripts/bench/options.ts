@@ -9,6 +9,7 @@ export interface Options {
   scale: number;
   minutes: number;
   save: boolean;
+  pages: boolean;
   help: boolean;
 }
 
@@ -21,8 +22,9 @@ Options:
   --only dueq              Leave out the peers and the bare SQL loop.
   --runs N                 Interleaved runs to take the median of (3).
   --scale N                Multiply job counts and durations; 0.05 makes a quick check (1).
-  --minutes N              Length of the steady row (10).
-  --save                   Merge the rows into docs/performance.json and draw docs/performance.svg.
+  --minutes N              Length of the steady and long-snapshot rows (10).
+  --save                   Merge the rows into docs/performance.json and write the pages from that.
+  --pages                  Only write docs/performance.md, its chart and the README's table from the saved rows.
   --help                   Show this.`;
 
 export function parseOptions(args: string[]): Options {
@@ -36,6 +38,7 @@ export function parseOptions(args: string[]): Options {
       scale: { type: "string", default: "1" },
       minutes: { type: "string", default: "10" },
       save: { type: "boolean", default: false },
+      pages: { type: "boolean", default: false },
       help: { type: "boolean", short: "h", default: false },
     },
   });
@@ -47,6 +50,7 @@ export function parseOptions(args: string[]): Options {
     scale: positive("--scale", values.scale),
     minutes: positive("--minutes", values.minutes),
     save: values.save,
+    pages: values.pages,
     help: values.help,
   };
   if (options.save && (options.runs < 3 || options.scale !== 1 || options.only_dueq)) {

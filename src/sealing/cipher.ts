@@ -21,7 +21,7 @@ export function cipherOf(key: Bytes): Cipher | Promise<Cipher> {
   return runtime === "bun" || runtime === "node" ? nodeCipher(key) : webCipher(key);
 }
 
-export function nodeCipher(bytes: Bytes): Cipher {
+function nodeCipher(bytes: Bytes): Cipher {
   const key = createSecretKey(bytes);
   return {
     encrypt(nonce, bound, plain): Uint8Array {

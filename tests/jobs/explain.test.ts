@@ -221,11 +221,12 @@ dbTest("a worker that is stopping, or a drain that has used its max_jobs, counts
     const dueq = t.open();
     const end = gate();
     t.defer(end.open);
-    const slow = dueq.task({ name: mode }, () => end.opened);
-    const first = await slow();
+    const begun = gate();
+    const slow = dueq.task({ name: mode }, () => (begun.open(), end.opened));
+    await slow();
     const worker = mode === "work" ? await dueq.work({ concurrency: 5 }) : undefined;
     const draining = worker ? undefined : dueq.drain({ max_jobs: 1, concurrency: 5 });
-    await inState(first, "running");
+    await begun.opened;
     const ended = draining ?? worker.stop();
     const second = await slow();
     await until(async () => /takes no more jobs/.test((await explain(second)).detail));

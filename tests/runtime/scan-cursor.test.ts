@@ -29,3 +29,26 @@ test("a resumed claim that finds nothing is followed by one from the head", () =
   cursor.answered({ from, cost: 0 }, true, 1);
   assert.equal(cursor.use(2, 0, true), undefined);
 });
+
+/** One whose scans from the head take 50 ms, and that reached "older" at time 0 and "newer" at 300. */
+function piledUp(mustReachHead: boolean) {
+  const cursor = new ScanCursor(mustReachHead);
+  cursor.answered({ from: ["older"], cost: 50, again: "now" }, false, 0);
+  cursor.answered({ from: ["newer"], cost: 50, again: "now" }, false, 300);
+  return cursor;
+}
+
+test("once dead entries have piled up, an empty claim only goes a little way back, unless it is a drain's", () => {
+  const [worker, drain] = [piledUp(false), piledUp(true)];
+  for (const cursor of [worker, drain]) cursor.answered({}, true, 310);
+  assert.deepEqual([worker.headScanAt, drain.headScanAt], [830, 0]);
+  assert.deepEqual([worker.use(311, 1, true), drain.use(311, 1, true)], [["older"], undefined]);
+  assert.equal(worker.use(800, 2, true), undefined);
+});
+
+test("the look for urgent jobs is throttled too if it is slow", () => {
+  const cursor = piledUp(false);
+  assert.deepEqual([looked(2).looksAhead(1), cursor.looksAhead(301)], [false, true]);
+  cursor.answered({ from, again: "now", look_ahead_cost: 5 }, true, 310);
+  assert.deepEqual([359, 360].map((now) => cursor.looksAhead(now)), [false, true]);
+});

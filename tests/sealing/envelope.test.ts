@@ -3,6 +3,7 @@ import { Buffer } from "node:buffer";
 import { createDecipheriv, createHmac, hkdfSync } from "node:crypto";
 import { test } from "node:test";
 import fc from "fast-check";
+import { cipherOf, webCipher } from "../../src/sealing/cipher.ts";
 import { generateKey, importKey, keyBytes, seal, unseal } from "../../src/sealing/crypto.ts";
 import { refusal } from "../support/harness.ts";
 
@@ -79,5 +80,17 @@ test("a key that is not 32 bytes of base64 is refused without being shown", () =
       () => keyBytes(bad, "keys[0]"),
       refusal("invalid_option", /^keys\[0\] must be 32 bytes in base64\. Make/),
     );
+  }
+});
+
+test("both ciphers open what the other sealed, and refuse a shortened tag", async () => {
+  const bytes = (length: number) => crypto.getRandomValues(new Uint8Array(length));
+  const [key, nonce, bound, plain] = [32, 12, 9, 40].map(bytes);
+  const ciphers = [await cipherOf(key), await webCipher(key)];
+  for (const [sealer, opener] of [ciphers, ciphers.toReversed()]) {
+    const sealed = new Uint8Array(await sealer.encrypt(nonce, bound, plain));
+    assert.deepEqual(new Uint8Array(await opener.decrypt(nonce, bound, sealed)), plain);
+    const tagAlone = new Uint8Array(await sealer.encrypt(nonce, bound, bytes(0)));
+    await assert.rejects(async () => await opener.decrypt(nonce, bound, tagAlone.slice(0, 12)));
   }
 });

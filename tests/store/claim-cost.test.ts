@@ -1,6 +1,6 @@
 // The claim's plan and its buffer counts. Times belong to the benchmark.
 import assert from "node:assert/strict";
-import { queueSpec, resumingAt } from "../../src/store/wire.ts";
+import { queueSpec, resumingAt, type ScanHints } from "../../src/store/wire.ts";
 import { citus, type Fixture, serverTest } from "../support/harness.ts";
 
 const BACKLOG = 50_000;
@@ -12,9 +12,9 @@ const COUNTERS =
   from pg_class where relnamespace = $1::text::regnamespace and relname like 'jobs%'`;
 
 /** Claims ten jobs, and says which relations of the jobs table that scanned and how many buffers it read in them. */
-async function claim({ dueq, schema }: Fixture, from?: unknown) {
+async function claim({ dueq, schema }: Fixture, from?: unknown, hints?: ScanHints) {
   const spec = queueSpec("default", [["known", null], ["paused", null], ["limited", { concurrency: 1 }]]);
-  const queues = `[${resumingAt(spec, from)}]`;
+  const queues = `[${resumingAt(spec, from, hints)}]`;
   return await dueq.transaction(async (tx) => {
     const read = () => tx.query<{ relname: string; scans: number; buffers: number }>(COUNTERS, [schema]);
     const before = new Map((await read()).map((row) => [row.relname, row]));
@@ -23,6 +23,7 @@ async function claim({ dueq, schema }: Fixture, from?: unknown) {
     const [{ jobs, status }] = JSON.parse(answer).claims;
     return {
       tasks: jobs.map((job) => job[1]),
+      ids: jobs.map((job) => job[0]),
       from: status.from,
       scanned: after.filter((row) => row.scans > before.get(row.relname)!.scans).map((row) => row.relname).sort(),
       buffers: after.reduce((sum, row) => sum + row.buffers - before.get(row.relname)!.buffers, 0),
@@ -82,5 +83,37 @@ serverTest("under an old snapshot, a claim that resumes skips the dead entries",
     const resumed = await claim(fixture, head.from);
     assert.equal(resumed.tasks.length, 10);
     assert.ok(head.buffers > 500 && resumed.buffers < 200, `${head.buffers} and then ${resumed.buffers} buffers`);
+  });
+}, skip);
+
+serverTest("a claim that resumes still takes an urgent job first, if it looks ahead", async (fixture) => {
+  await seed(fixture, 40);
+  const { from } = await claim(fixture);
+  for (const options of ["priority => 1", "expected_at => now()"]) {
+    const [{ id }] = await fixture.sql(`select dueq.enqueue('known', ${options})::int as id`);
+    assert.equal((await claim(fixture, from, { look_ahead: true })).ids[0], id);
+  }
+}, skip);
+
+serverTest("under an old snapshot, limits are counted exactly without reading the dead entries", async (fixture) => {
+  const limited = { task: "'limited'", key: "'key ' || generate_series % 5" };
+  await seed(fixture, 10_000, limited);
+  await fixture.open().transaction(async (snapshot) => {
+    await snapshot.query("set transaction isolation level repeatable read; select pg_current_xact_id()");
+    await fixture.sql("update dueq.jobs set state = 'running', token = 2, wake_at = now() - interval '1 hour'");
+    await fixture.sql("delete from dueq.jobs");
+    await seed(fixture, 2, { ...limited, state: "'running'", token: "3", wake_at: "now() + '1 minute'" });
+    await seed(fixture, 30, limited);
+    const [{ answer }] = await fixture.sql(`select dueq.maintain_queues('{"tokens": "{}"}', now())::text as answer`);
+    const hints = { leases_from: JSON.parse(answer).checked_from.running };
+    const head = await claim(fixture, undefined, hints);
+    // Two of the five keys are busy.
+    assert.equal(head.ids.length, 3);
+    await fixture.sql("delete from dueq.jobs where token = 3");
+    const resumed = await claim(fixture, head.from, hints);
+    assert.equal(resumed.ids.length, 2);
+    assert.ok(head.buffers > 300 && resumed.buffers < 200, `${head.buffers} and then ${resumed.buffers} buffers`);
+    const keys = await fixture.sql("select count(*)::int from dueq.jobs where state = 'running' group by key");
+    assert.deepEqual(keys, Array(5).fill({ count: 1 }));
   });
 }, skip);

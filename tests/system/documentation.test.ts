@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { test } from "node:test";
+import { pages as generatedPages } from "../../scripts/bench/report/save.ts";
 import { REFERENCE_FILE } from "../../scripts/snapshots/reference.ts";
 import { typeErrors } from "../support/application.ts";
 
@@ -75,4 +76,10 @@ test("every relative link leads to a file, and to a heading in it", () => {
 test("the README's index lists every page", () => {
   const index = read("README.md").split("\n## Manual\n")[1];
   assert.deepEqual(pages.filter((page) => page !== "README.md" && !index.includes(`](${page})`)), []);
+});
+
+test("the figures on the pages and in the chart are those of the saved results", () => {
+  for (const [file, text] of Object.entries(generatedPages())) {
+    assert.equal(read(file), text, `${file} is stale: run "npm run bench -- --pages".`);
+  }
 });

@@ -64,7 +64,10 @@ export async function run(subject: Subject, { jobs_per_s, duration_ms }: Params)
   await stop();
   await Promise.all([producer.close(), worker.close()]);
   tally.verify(total);
-  const [first, , final] = thirds(series.map((point) => point.buffers_per_claim)).map(median);
+  const [first, middle, final] = thirds(series.map((point) => point.buffers_per_claim)).map(median);
   const peak_backlog = Math.max(...series.map((point) => point.backlog));
-  return { figures: { peak_backlog, buffers_per_claim: final!, buffer_growth: final! / first! }, series };
+  return {
+    figures: { peak_backlog, buffers_per_claim: final!, buffer_growth: final! / Math.min(first!, middle!) },
+    series,
+  };
 }

@@ -5,10 +5,16 @@ import type { CaseResult, RowResult } from "./results.ts";
 const PANELS: [row: string, figure: string, title: string][] = [
   ["drain-deleted", "jobs_per_s", "Drain, finished jobs deleted"],
   ["drain-kept", "jobs_per_s", "Drain, history kept"],
+  ["failures", "jobs_per_s", "Drain, every job throws"],
+  ["large-payloads", "jobs_per_s", "Drain, large payloads"],
+  ["steps", "jobs_per_s", "Jobs of five steps"],
+  ["mixed", "jobs_per_s", "A mixed load over a 5 ms round trip"],
   ["enqueue-one", "jobs_per_s", "Enqueue, one caller"],
   ["enqueue-concurrent", "jobs_per_s", "Enqueue, 100 callers"],
   ["enqueue-many", "jobs_per_s", "Enqueue in bulk"],
-  ["latency", "median_ms", "Enqueue to handler start, median"],
+  ["unique-keys", "jobs_per_s", "Enqueue in bulk, with unique keys"],
+  ["latency", "median_ms", "Enqueue to handler start in another process, median"],
+  ["cold-start", "process_ms", "Start a process, run one job and exit"],
 ];
 
 /** A wait this many times the shortest would flatten every other bar, so it is cut off. */

@@ -22,6 +22,9 @@ export interface Verdict {
   /** When present, `value` is a ratio to this. */
   against?: string;
   value: number;
+  /** The figure itself, and the one that it is a ratio to. */
+  measured: number;
+  base?: number;
   at_least?: number;
   at_most?: number;
   /** Absent when there is no bound. */
@@ -59,7 +62,17 @@ function judge(target: Target, results: Map<Case, CaseResult>): Verdict | undefi
   const value = measured / base.value;
   const bounded = at_least !== undefined || at_most !== undefined;
   const met = bounded ? value >= (at_least ?? -Infinity) && value <= (at_most ?? Infinity) : undefined;
-  return { label: of.label, figure, against: base.label, value, at_least, at_most, met };
+  return {
+    label: of.label,
+    figure,
+    against: base.label,
+    value,
+    measured,
+    base: base.label ? base.value : undefined,
+    at_least,
+    at_most,
+    met,
+  };
 }
 
 function baseline(

@@ -1,24 +1,36 @@
-import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { ROOT, type Runtime } from "../harness/runtimes.ts";
 import { drawChart } from "./chart.ts";
-import type { Environment } from "./environment.ts";
-import type { RowResult } from "./results.ts";
+import { fillIn, type SavedRow, type SavedRows } from "./pages.ts";
 
-/** Rows can be measured at different times, so each carries its own environment. */
-type SavedRow = RowResult & { environment: Environment };
-type Saved = Partial<Record<Runtime, Record<string, SavedRow>>>;
+const RESULTS = join(ROOT, "docs", "performance.json");
 
-const DOCS = join(ROOT, "docs");
-const RESULTS = join(DOCS, "performance.json");
-
-/** Replaces one row of the saved results, and draws the chart again from Bun's rows. */
+/** Replaces one row of the saved results, and writes the pages again. */
 export function saveRow(runtime: Runtime, name: string, row: SavedRow): void {
-  const saved: Saved = existsSync(RESULTS) ? JSON.parse(readFileSync(RESULTS, "utf8")) : {};
+  const saved = readSaved();
   saved[runtime] = { ...saved[runtime], [name]: row };
-  mkdirSync(DOCS, { recursive: true });
   writeFileSync(RESULTS, `${JSON.stringify(saved, rounded, 2)}\n`);
-  if (saved.bun) writeFileSync(join(DOCS, "performance.svg"), drawChart(saved.bun));
+  writePages();
+}
+
+export function writePages(): void {
+  for (const [file, text] of Object.entries(pages())) writeFileSync(join(ROOT, file), text);
+}
+
+/** What each generated file should hold, from Bun's rows. */
+export function pages(): Record<string, string> {
+  const rows = readSaved().bun ?? {};
+  const filled = (file: string): string => fillIn(readFileSync(join(ROOT, file), "utf8"), rows);
+  return {
+    "docs/performance.svg": drawChart(rows),
+    "docs/performance.md": filled("docs/performance.md"),
+    "README.md": filled("README.md"),
+  };
+}
+
+function readSaved(): Partial<Record<Runtime, SavedRows>> {
+  return existsSync(RESULTS) ? JSON.parse(readFileSync(RESULTS, "utf8")) : {};
 }
 
 function rounded(_key: string, value: unknown): unknown {

@@ -1,0 +1,17 @@
+import assert from "node:assert/strict";
+import { randomBytes } from "node:crypto";
+import { dbTest } from "../support/harness.ts";
+
+dbTest("jobs of every size get their own payloads, also when they are fetched ahead", async ({ dueq }) => {
+  const sizes = [0, 2500, 20_000, 3, 70_000, 4000];
+  const inputs = Array.from({ length: 360 }, (_, n) => ({
+    n,
+    text: `\n"é${randomBytes(sizes[n % sizes.length]).toString("base64")}`,
+    at: new Date(n),
+  }));
+  const seen = [];
+  await dueq.task({ name: "large" }, (input: typeof inputs[number]) => void seen.push(input)).many(inputs);
+  const { completed } = await dueq.drain({ concurrency: 20 });
+  assert.equal(completed, inputs.length);
+  assert.deepEqual(seen.sort((a, b) => a.n - b.n), inputs);
+});
