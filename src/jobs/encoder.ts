@@ -61,7 +61,7 @@ export class JobEncoder {
     this.#keyNames = JOB_KEYS.filter((keyName) => settings[keyName] ?? target.jobKeys?.[keyName]);
     this.#contradiction = contradictionIn(shared, this.#keyNames.includes("unique_key") && !settings.idempotent);
     if (task && this.#keyNames.length === 0 && this.#header === membersOf(essentials)) {
-      this.#plain = { queue, task, validated };
+      this.#plain = { validated };
     }
   }
 
@@ -136,6 +136,7 @@ export class JobEncoder {
   #assemble(header: string, payload: string, jobKeys: JobKeys | undefined): NewJob {
     return {
       queue: this.#target.queue,
+      task: this.#target.task,
       header,
       payload,
       plain: header === this.#header ? this.#plain : undefined,

@@ -55,6 +55,7 @@ export class Delivery<T> implements Message<T> {
   readonly #origin: DeliveryOrigin;
   readonly #row: MessageRow;
   #envelope: Envelope = Envelope.NONE;
+  #lastCall: Promise<boolean> | undefined;
 
   private constructor(core: Core, target: Target, row: MessageRow, origin: DeliveryOrigin) {
     this.id = row.id;
@@ -117,7 +118,42 @@ export class Delivery<T> implements Message<T> {
     }
   }
 
-  async ack(result?: unknown): Promise<boolean> {
+  ack(result?: unknown): Promise<boolean> {
+    return this.#inOrder(() => this.#ack(result));
+  }
+
+  nack(error: unknown = "Not acknowledged.", options?: unknown): Promise<boolean> {
+    return this.#inOrder(async () => await this.#fail(error, checkOptions("nack", options, { schedule_at: moment })));
+  }
+
+  release(): Promise<boolean> {
+    return this.#inOrder(async () => {
+      const released = await this.#settle(operation({ kind: "release", ...this.#claimedRow, ids: `{${this.id}}` }));
+      this.#core.signals.emit("ready", this.#claimedRow.queue);
+      return released === true;
+    });
+  }
+
+  extend(length: Duration): Promise<boolean> {
+    return this.#inOrder(async () =>
+      await this.#held(
+        operation({ kind: "renew", ...this.#claimedRow, ids: `{${this.id}}`, lease: lease(length, "lease") }),
+      )
+    );
+  }
+
+  update(data: T): Promise<boolean> {
+    return this.#inOrder(() => this.#update(data));
+  }
+
+  /** Calls that are not awaited take effect in the order made, and `close` waits for them. */
+  #inOrder(call: () => Promise<boolean>): Promise<boolean> {
+    const made = this.#lastCall ? this.#lastCall.then(call, call) : call();
+    this.#lastCall = made;
+    return this.#core.batcher.track(made);
+  }
+
+  async #ack(result?: unknown): Promise<boolean> {
     const json = result === undefined
       ? undefined
       : await this.#envelope.seal(this.#core.codec.encode(result, "result"), "result");
@@ -132,23 +168,7 @@ export class Delivery<T> implements Message<T> {
     return held;
   }
 
-  async nack(error: unknown = "Not acknowledged.", options?: unknown): Promise<boolean> {
-    return await this.#fail(error, checkOptions("nack", options, { schedule_at: moment }));
-  }
-
-  async release(): Promise<boolean> {
-    const released = await this.#settle(operation({ kind: "release", ...this.#claimedRow, ids: `{${this.id}}` }));
-    this.#core.signals.emit("ready", this.#claimedRow.queue);
-    return released === true;
-  }
-
-  async extend(length: Duration): Promise<boolean> {
-    return await this.#held(
-      operation({ kind: "renew", ...this.#claimedRow, ids: `{${this.id}}`, lease: lease(length, "lease") }),
-    );
-  }
-
-  async update(data: T): Promise<boolean> {
+  async #update(data: T): Promise<boolean> {
     try {
       const json = this.#core.codec.encode(data, "input");
       const output = await validate(this.#target.input, data) as T;
@@ -200,11 +220,11 @@ export class Delivery<T> implements Message<T> {
   }
 
   #settle(change: Settlement): Promise<Answer> {
-    const { store, batcher } = this.#core;
+    const { store } = this.#core;
     const { settlements } = this.#origin;
     return this.#write(async (tx) => {
       if (tx || !settlements) return (await settle(store, [change], tx))[0] ?? null;
-      return await batcher.track(settlements.add(change));
+      return await settlements.add(change);
     });
   }
 

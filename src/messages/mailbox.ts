@@ -67,7 +67,8 @@ export class Mailbox<T> implements AsyncIterable<Message<T>> {
    * Claims up to `count` messages, at most 10,000. It returns as soon as there is one, and stops adding at 32 MB.
    * @example
    * ```ts
-   * for (const message of await dueq.queue("orders").getMany(100)) await message.ack();
+   * const messages = await dueq.queue("orders").getMany(100);
+   * await Promise.all(messages.map((message) => message.ack()));
    * ```
    */
   async getMany(count: number, options?: GetOptions): Promise<Message<T>[]> {

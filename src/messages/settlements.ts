@@ -4,8 +4,11 @@ import { SharedStatements } from "../store/shared-statements.ts";
 import type { Store } from "../store/store.ts";
 import { type Answer, operation, resultsById } from "../store/wire.ts";
 
-/** An acknowledgement with the JSON of its result, or the JSON of any other operation. */
-export type Settlement = (ClaimedRow & { result: string | undefined }) | string;
+/** `result` is JSON text. */
+type Acknowledgement = ClaimedRow & { result: string | undefined };
+
+/** Text is the JSON of any other operation. One delivery has at most one under way. */
+export type Settlement = Acknowledgement | string;
 
 export type Settlements = SharedStatements<Settlement, Answer>;
 
@@ -25,34 +28,25 @@ export async function settle(store: Store, settlements: Settlement[], tx?: objec
     const answer = answers[index] ?? null;
     if (typeof group === "string") return [answer];
     const lost = new Set(answer as number[]);
-    return [...group.values()].map(({ id }) => lost.has(Number(id)) ? [Number(id)] : []);
+    return group.map(({ id }) => lost.has(Number(id)) ? [Number(id)] : []);
   });
 }
 
-type Acknowledgements = Map<ClaimedRow["id"], Exclude<Settlement, string>>;
-
-/** It keeps the order, so of two calls for one message the first wins. */
-function grouped(settlements: Settlement[]): (Acknowledgements | string)[] {
-  const groups: (Acknowledgements | string)[] = [];
-  let token: number | undefined;
+function grouped(settlements: Settlement[]): (Acknowledgement[] | string)[] {
+  const groups: (Acknowledgement[] | string)[] = [];
   for (const settlement of settlements) {
     const last = groups.at(-1);
     if (typeof settlement === "string") groups.push(settlement);
-    else if (typeof last === "object" && settlement.token === token && !last.has(settlement.id)) {
-      last.set(settlement.id, settlement);
-    } else {
-      groups.push(new Map([[settlement.id, settlement]]));
-      token = settlement.token;
-    }
+    else if (Array.isArray(last) && last[0]!.token === settlement.token) last.push(settlement);
+    else groups.push([settlement]);
   }
   return groups;
 }
 
-function operationOf(group: Acknowledgements | string): string {
+function operationOf(group: Acknowledgement[] | string): string {
   if (typeof group === "string") return group;
-  const acknowledgements = [...group.values()];
-  const { queue, token } = acknowledgements[0]!;
-  const results = acknowledgements.flatMap(({ id, result }): [typeof id, string][] => result ? [[id, result]] : []);
-  const ids = `{${[...group.keys()]}}`;
+  const { queue, token } = group[0]!;
+  const results = group.flatMap(({ id, result }): [typeof id, string][] => result ? [[id, result]] : []);
+  const ids = `{${group.map(({ id }) => id)}}`;
   return operation({ kind: "complete", queue, token, ids, keep: undefined }, resultsById(results));
 }

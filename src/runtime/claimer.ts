@@ -1,4 +1,5 @@
 import { wasRefused } from "../db/errors.ts";
+import { afterTurn } from "../platform/timers.ts";
 import type { NewJob } from "../store/queries/enqueue.ts";
 import {
   addClaimed,
@@ -10,8 +11,7 @@ import {
 } from "../store/queries/worker.ts";
 import { REVISION } from "../store/schema/version.ts";
 import { JOBS_PER_CLAIM } from "../store/sql/batch-tasks.ts";
-import { MAX_INLINE_BYTES } from "../store/sql/header.ts";
-import { hasCodecTags, type QueueStatus } from "../store/wire.ts";
+import type { QueueStatus } from "../store/wire.ts";
 import { Attempt, type Claim, RELEASE } from "./attempt.ts";
 import { formBatches } from "./batch.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
@@ -95,13 +95,12 @@ export class Claimer {
   /** A `LocalWorker`: stores a job as claimed if this loop is idle, and no limit applies to it. */
   storeClaimed(job: NewJob): Promise<number> | undefined {
     const now = performance.now();
-    const queue = job.plain && this.#tracker.find(job.queue);
-    if (!queue?.isUnlimited(job.plain!.task) || job.payload.length > MAX_INLINE_BYTES) return undefined;
+    const queue = this.#tracker.find(job.queue);
+    if (job.task === null || job.unique !== undefined || !queue?.isUnlimited(job.task)) return undefined;
     if (this.#tracker.mayHaveJobs || queue.hasJobsLeft || queue.cursor.isPiledUp) return undefined;
     if (!this.isAccepting(now) || !this.canClaim(now) || this.#freeSlots() < 1) return undefined;
     if (this.#failures.oldestFailure || this.#slots.wantsOneAtATime) return undefined;
-    const terms = this.#terms(1);
-    return terms.detail ? undefined : this.#sendJob(job, queue, { queues: [], wanted: 1, terms, sentAt: now });
+    return this.#sendJob(job, queue, { queues: [], wanted: 1, terms: this.#terms(1), sentAt: now });
   }
 
   /** Sends as many requests as are useful. With `reportOnly`, a loop that takes no more jobs still asks what is left. */
@@ -243,22 +242,25 @@ export class Claimer {
 
   async #sendJob(job: NewJob, queue: QueueState, request: ClaimRequest): Promise<number> {
     const { store, signals } = this.#loop.engine;
+    let attempts: Attempt[] = [];
     this.#inFlight.add(request);
     try {
-      const { id, now, payload } = await addClaimed(store, job, signals.notify, request.terms);
-      if (now) {
-        const claim = this.#claimOf(request, queue, {}, { now, tagged: hasCodecTags(job.payload) });
-        const attempt = new Attempt(claim, queue.tasks, [id, job.plain!.task, 1, null, payload], this.#slots);
-        this.#accept(claim, queue, [attempt], [attempt]);
+      const added = await addClaimed(store, job, signals.notify, request.terms);
+      if (added.job) {
+        attempts = [new Attempt(this.#claimOf(request, queue, {}, added), queue.tasks, added.job, this.#slots)];
       }
-      return id;
+      return added.id;
     } catch (error) {
       // The job may be stored and claimed although the answer was lost.
       if (!wasRefused(error)) this.#outcomes.releaseUnansweredClaim(queue.name, request.terms.token);
       throw error;
     } finally {
-      this.#inFlight.delete(request);
-      this.#loop.wake();
+      // The caller has its answer first, since the handler may compute for long before it yields.
+      afterTurn(() => {
+        if (attempts[0]) this.#accept(attempts[0].claim, queue, attempts, attempts);
+        this.#inFlight.delete(request);
+        this.#loop.wake();
+      });
     }
   }
 

@@ -172,7 +172,12 @@ export class QueueTracker {
     this.#mayHaveJobs.add(queue);
   };
 
-  /** The same without a reason to expect jobs. Where no notifications arrive, this keeps a worker going on a steady stream. */
+  /** A peer answers this notification. A worker that is claiming anyway must still learn that jobs may be before its cursor. */
+  markIfBusy(queue: QueueState): void {
+    if (queue.hasJobsLeft) queue.markCount++;
+  }
+
+  /** Like `markMayHaveJobs`, without a reason to expect jobs. Where no notifications arrive, this keeps a worker going on a steady stream. */
   askAgain(name: string): void {
     this.#mayHaveJobs.add(this.#queues.get(name)!);
   }
@@ -216,10 +221,11 @@ export class QueueTracker {
     for (const queue of this.#mayHaveJobs) {
       const { markCount, cursor } = queue;
       const from = cursor.use(now, markCount, mayResume);
+      const hasDeadLanes = cursor.isPiledUp && now - queue.limitedAt < RECENTLY_LIMITED_MS;
       const spec = resumingAt(queue.spec, from, {
         look_ahead: (Boolean(from) && cursor.looksAhead(now)) || undefined,
-        from_front: queue.frontSufficed,
-        leases_from: cursor.isPiledUp && now - queue.limitedAt < RECENTLY_LIMITED_MS ? this.leasesFrom : undefined,
+        from_front: hasDeadLanes || queue.frontSufficed,
+        leases_from: hasDeadLanes ? this.leasesFrom : undefined,
       });
       requests.push({ queue, markCount, resumed: Boolean(from), spec });
       if (requests.length === MAX_QUEUES_PER_CLAIM) break;

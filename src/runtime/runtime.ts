@@ -138,6 +138,7 @@ export class Runtime {
       this.#tracker.markControlsChanged(about);
       this.#slots.handBackWaiting(about);
     }
+    if (kind === "left") this.#wakeOrder.forget(about);
     if (kind === "stop") this.#leases.verifyNow(about);
     if (kind === "schedule" || kind === "gap") this.#maintenance.runNow();
     if (kind === "gap") this.#leases.verifyNow();

@@ -15,6 +15,8 @@ const BEGIN_RETRY_DELAY_MS = 500;
 const CONFLICTS = ["40001", "40P01", "55P03"];
 /** A job whose completion or commit meets a conflict runs again at no cost this often. After that its handler may be the cause. */
 const MAX_FREE_CONFLICTS = 100;
+/** The longest that the SQL function `lock_completions` waits. */
+const MAX_TURN_WAIT_MS = 1000;
 const MAX_REMEMBERED_JOBS = 1000;
 const DEFAULT_KEEP_MS = defaultMs("keep");
 
@@ -65,8 +67,9 @@ async function recordCompletion(
   tx: Tx,
 ): Promise<void> {
   const { engine: { store, signals }, settings, registration, runCounter } = loop;
-  // The wait for other jobs' commits is not part of the run.
-  attempt.pauseTimeout();
+  // The commit has a timeout of its own, and the wait for other jobs' commits is not part of that.
+  attempt.owner.restartTimeout(attempt);
+  attempt.extendTimeout(MAX_TURN_WAIT_MS);
   const completion = {
     ...attempt.claimedRow,
     result,

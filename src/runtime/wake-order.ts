@@ -2,8 +2,8 @@ import { signalAll } from "../store/queries/worker.ts";
 import type { LoopContext } from "./loop-context.ts";
 import type { QueueState, QueueTracker } from "./queue-tracker.ts";
 
-/** When the second, third and fourth worker in line claim, in case those before them are dead or blocked. */
-const STANDBY_DELAYS_MS = [100, 200, 400];
+/** When the second worker in line claims, the third, and all the others, in case those before them are dead or blocked. */
+const STANDBY_DELAYS_MS = [100, 150, 200];
 /** The least time between two wake-ups of all workers of a queue. Set by the benchmark's idle-workers row. */
 const WAKE_ALL_INTERVAL_MS = 50;
 
@@ -19,7 +19,7 @@ interface Duty {
 /**
  * Lets one worker answer a notification, and not all. Its **peers** are the workers that claim the same jobs. Each puts
  * them in the same order for a notification's ticket, and the first claims. If that one is full or finds a backlog, it
- * wakes them all. The next few claim after a delay, unless a later notification has gone to another worker.
+ * wakes them all. The others claim after a delay, unless a later notification has gone to another worker.
  */
 export class WakeOrder {
   /** When `tick` next has something to do. */
@@ -47,16 +47,20 @@ export class WakeOrder {
       ? { first: undefined, place: 0 }
       : placeInLine(id, this.peers, ticket);
     if (ticket === undefined) duty.wokeAllAt = now;
-    const standbyAt = now + (STANDBY_DELAYS_MS[place - 1] ?? Infinity);
+    const standbyAt = now +
+      (place === 0 ? Infinity : STANDBY_DELAYS_MS[Math.min(place, STANDBY_DELAYS_MS.length) - 1]!);
     // If the same worker is first again, it may be the one that does not answer.
     duty.standbyAt = first === duty.first ? Math.min(duty.standbyAt, standbyAt) : standbyAt;
     duty.first = first;
     if (place === 0) this.#tracker.markMayHaveJobs(name);
-    // A worker that is claiming anyway must still learn that jobs may have come before its cursor.
-    else queue.markCount += Number(queue.hasJobsLeft);
+    else this.#tracker.markIfBusy(queue);
   }
 
-  /** `canClaim` says that this worker has a free slot, or a claim under way. */
+  forget(peer: string): void {
+    this.peers = this.peers.filter((id) => id !== peer);
+  }
+
+  /** `canClaim` says that this worker would start a job at once. */
   tick(now: number, canClaim: boolean): void {
     this.wakeAt = Infinity;
     for (const [queue, duty] of this.#duties) {

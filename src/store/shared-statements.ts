@@ -1,5 +1,6 @@
 import { sqlState, wasRefused } from "../db/errors.ts";
 import { afterTurn } from "../platform/timers.ts";
+import { isLockTimeout } from "./lock-waits.ts";
 import { countFitting } from "./statement-size.ts";
 
 /** With this many statements under way, further items gather for the next. */
@@ -61,6 +62,8 @@ export class SharedStatements<Item, Answer> {
       const answers = await this.#statement.send(calls.map(({ item }) => item));
       calls.forEach((call, index) => call.resolve(answers[index]!));
     } catch (error) {
+      // Each half that holds the locked row would wait for it again, so all go by themselves.
+      if (calls.length > 1 && isLockTimeout(error)) return calls.forEach((call) => void this.#send([call]));
       if (calls.length === 1 || !mayBlameOne(error)) return calls.forEach((call) => call.reject(error));
       // Halving finds the item at fault and spares the rest.
       await this.#send(calls.slice(0, calls.length / 2));
@@ -69,7 +72,7 @@ export class SharedStatements<Item, Answer> {
   }
 }
 
-/** Its data, a lock on its row, or an application's trigger may be one item's alone. A refusal has changed nothing. */
+/** Its data, or an application's trigger may be one item's alone. A refusal has changed nothing. */
 function mayBlameOne(error: unknown): boolean {
-  return wasRefused(error) && (blamesData(error) || /^(55P03|P0)/.test(sqlState(error)!));
+  return wasRefused(error) && (blamesData(error) || /^P0/.test(sqlState(error)!));
 }

@@ -7,10 +7,14 @@ import type { Store } from "./store.ts";
 
 /**
  * A reason to check the database: a queue has changed ("ready"), a running job was taken away ("stop"), a schedule has
- * changed ("schedule"), a queue's pauses or overrides have ("controls"), or signals may have been missed ("gap"). Anyone can send one, so it is never acted on without that check.
+ * changed ("schedule"), a queue's pauses or overrides have ("controls"), a worker has stopped ("left"), or signals may have been missed ("gap"). Anyone can send one, so it is never acted on without that check.
  * With a `ticket`, one of the workers that claim the same jobs is enough to answer it.
  */
-export type Signal = (kind: "ready" | "stop" | "schedule" | "controls" | "gap", about: string, ticket?: number) => void;
+export type Signal = (
+  kind: "ready" | "stop" | "schedule" | "controls" | "left" | "gap",
+  about: string,
+  ticket?: number,
+) => void;
 
 /** The channel of the SQL function `signal`. */
 export const WAKE_CHANNEL = "dueq.wake";

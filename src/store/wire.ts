@@ -208,7 +208,7 @@ export interface ScanHints {
   look_ahead?: true;
   /** Jobs with limits are picked from the front of the queue, not by lanes. */
   from_front?: true;
-  /** The same, and running jobs are counted by their leases, none of which ends before this time. */
+  /** With that, running jobs are counted by their leases, none of which ends before this time. */
   leases_from?: string;
 }
 

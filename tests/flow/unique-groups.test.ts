@@ -1,7 +1,8 @@
 // A list of jobs with unique keys is stored by one statement. It must end as the same calls would, made one by one.
 import assert from "node:assert/strict";
 import fc from "fast-check";
-import { dbTest, serverTest } from "../support/harness.ts";
+import { holdOpen } from "../support/faults.ts";
+import { citus, dbTest, serverTest, until } from "../support/harness.ts";
 
 const byFirst = { unique_key: ([key]) => key };
 
@@ -37,3 +38,15 @@ serverTest("lists that race for the same keys in opposite orders store each key 
   }
   assert.deepEqual(await sql("select count(*)::int from dueq.jobs"), [{ count: 800 }]);
 });
+
+serverTest("a list that waits for a holder has taken no higher key meanwhile", async (fixture) => {
+  const task = fixture.dueq.task({ name: "task", ...byFirst }, (_: [string]) => {});
+  const holder = await task(["a"]);
+  const commit = await holdOpen(fixture, `select from dueq.jobs where id = ${holder.id} for update`);
+  const waiting = fixture.dueq.transaction((tx) => task.many([["a"], ["b"]], { tx }));
+  const lockWaits = "select from pg_locks where not granted and locktype = 'transactionid'";
+  await until(async () => (await fixture.sql(lockWaits)).length > 0);
+  const higher = await task(["b"]);
+  await commit();
+  assert.deepEqual((await waiting).map(({ id }) => id), [holder.id, higher.id]);
+}, citus && "the locks are on other nodes");

@@ -13,15 +13,17 @@ dbTest("each of many calls has its own answer, and the first call for a message 
     a.ack("first"),
     a.ack("second"),
     b.nack("no"),
+    b.ack(),
     c.ack(),
+    d.update(30),
     d.ack({ n: 3 }),
     e.release(),
     e.ack(),
   ];
-  assert.deepEqual(await Promise.all(calls), [true, false, true, false, true, true, false]);
+  assert.deepEqual(await Promise.all(calls), [true, false, true, false, false, true, true, true, false]);
   const infos = await Promise.all(jobs.map((job) => job.info()));
   assert.deepEqual(infos.map(({ state }) => state), ["completed", "scheduled", "cancelled", "completed", "ready"]);
-  assert.deepEqual([infos[0].result, infos[3].result], ["first", { n: 3 }]);
+  assert.deepEqual([infos[0].result, infos[3].payload, infos[3].result], ["first", 30, { n: 3 }]);
 });
 
 serverTest("a hundred acknowledgements take one round trip", async ({ open, defer }) => {

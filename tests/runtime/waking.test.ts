@@ -1,19 +1,18 @@
 // Which worker hears of a new job, and how.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { placeInLine } from "../../src/runtime/wake-order.ts";
+import { placeInLine, WakeOrder } from "../../src/runtime/wake-order.ts";
 import { engineOf } from "../../src/client.ts";
 import { behindProxy, CLEAN, ending, story } from "../support/faults.ts";
-import { dbTest, type Fixture, gate, serverTest, sleep, until, url } from "../support/harness.ts";
-import { startWiretap } from "../support/wiretap.ts";
+import { dbTest, type Fixture, gate, serverTest, sleep, until } from "../support/harness.ts";
 
 const NO_POLLS = { poll: "1h", lease: "1h" };
 
 /** Workers that know of each other, and from then on never poll. */
-async function startPeers(fixture: Fixture, count: number, handler, { concurrency = 10, through = url } = {}) {
+async function startPeers(fixture: Fixture, count: number, handler, { concurrency = 10 } = {}) {
   for (let index = 0; index < count; index++) {
-    const dueq = fixture.open({ url: through });
-    dueq.task({ name: "job" }, (input) => handler(input, index));
+    const dueq = fixture.open();
+    dueq.task({ name: "job" }, (input) => handler(input));
     await dueq.work({ ...NO_POLLS, concurrency });
   }
   await pollOnce(fixture);
@@ -39,15 +38,65 @@ test("workers agree on the line for a ticket, and each is first about as often",
   assert.ok([...firsts.values()].every((count) => count > 850), `${[...firsts]}`);
 });
 
-serverTest("a job wakes only the first few of many idle workers", async (fixture) => {
-  const wiretap = await startWiretap(fixture.defer);
-  const ran = new Set();
-  const task = await startPeers(fixture, 12, (_, index) => void ran.add(index), { through: wiretap.url });
-  const before = wiretap.counts.round_trips;
-  for (let n = 0; n < 20; n++) await (await task(n)).result();
-  // At the most: the first in line with its outcome and a heartbeat, and three that stand by. Waking all takes 13 or more.
-  assert.ok(wiretap.counts.round_trips - before <= 20 * 8, `${wiretap.counts.round_trips - before} round trips`);
-  assert.ok(ran.size > 3);
+test("only the first in line claims at once, and each of the others only if no later turn was another's", () => {
+  const ids = [..."abcdefgh"];
+  const workers = ids.map((id) => {
+    const queue = { name: "default" };
+    const worker = { id, claims: 0, order: undefined };
+    const tracker = {
+      find: () => queue,
+      markMayHaveJobs: () => worker.claims++,
+      markIfBusy() {},
+      isMarked: () => false,
+    };
+    worker.order = new WakeOrder({ registration: { id, isPeer: true }, wake() {} } as never, tracker as never);
+    worker.order.peers = ids.filter((other) => other !== id);
+    return worker;
+  });
+  const claims = () => workers.reduce((sum, { claims }) => sum + claims, 0);
+  for (let ticket = 0; ticket < 30; ticket++) for (const { order } of workers) order.notified("default", ticket);
+  assert.equal(claims(), 30);
+  for (const { order } of workers) order.tick(performance.now() + 200, true);
+  assert.equal(claims(), 37);
+  for (const { order } of workers) order.notified("default", undefined);
+  assert.equal(claims(), 45);
+  for (const id of ids) workers[0].order.forget(id);
+  workers[0].order.notified("default", 1);
+  assert.equal(claims(), 46);
+});
+
+serverTest(
+  "a worker's peers are those that listen for the same tasks, and it hears when one stops",
+  async (fixture) => {
+    const { open, sql } = fixture;
+    const start = async (name: string, options = {}) => {
+      const dueq = open(options);
+      dueq.task({ name }, () => {});
+      return await dueq.work(NO_POLLS);
+    };
+    const peer = await start("job");
+    const [{ id }] = await sql("select id from dueq.workers");
+    await Promise.all([start("other"), start("job", { notify: false })]);
+    const asker = JSON.stringify({ id: "asker", serves: { default: ["job"] }, key_ids: "{}" });
+    const peers = async () =>
+      (await sql("select dueq.list_peers($1::text::jsonb, now())::text as ids", [asker]))[0].ids;
+    assert.equal(await peers(), `{${id}}`);
+    const heard = [];
+    const stop = await engineOf(fixture.dueq).signals.listen((kind, about) => heard.push(`${kind} ${about}`));
+    fixture.defer(() => stop(false));
+    await peer.stop();
+    await until(() => heard.includes(`left ${id}`));
+    assert.equal(await peers(), "{}");
+  },
+);
+
+dbTest("lower priorities start at once when an urgent job has emptied the only open lane", async ({ dueq }) => {
+  const end = gate();
+  const task = dueq.task({ name: "job" }, (isUrgent: boolean) => isUrgent ? end.opened : end.open());
+  await dueq.task({ name: "limited", concurrency: 1 }, () => {})();
+  const [urgent] = await Promise.all([task(true, { priority: 1 }), task(false)]);
+  await dueq.work({ ...NO_POLLS, concurrency: 100 });
+  assert.deepEqual(await ending(urgent), CLEAN);
 });
 
 serverTest("a job reaches the one worker that is not full, and a backlog reaches all", async (fixture) => {
@@ -63,25 +112,33 @@ serverTest("a job reaches the one worker that is not full, and a backlog reaches
   }
 });
 
-serverTest("the next in line takes the job when the first never answers", async (fixture) => {
+serverTest("the next in line takes the job when the others never answer", async (fixture) => {
   const task = await startPeers(fixture, 1, () => {});
   await fixture.sql(
     `insert into dueq.workers select (jsonb_populate_record(workers, jsonb_build_object('id', 'silent' || n,
-    'locked_on', 'elsewhere', 'seen_at', 'infinity'))).* from dueq.workers, generate_series(1, 2) n`,
+    'locked_on', 'elsewhere', 'seen_at', 'infinity'))).* from dueq.workers, generate_series(1, 8) n`,
   );
   await pollOnce(fixture);
-  for (let n = 0; n < 8; n++) assert.deepEqual(await ending(await task(n)), CLEAN);
+  for (let n = 0; n < 4; n++) assert.deepEqual(await ending(await task(n)), CLEAN);
 });
 
 serverTest("a job for the caller's own idle worker is stored as claimed, with its input as stored", async (fixture) => {
   const { dueq, sql } = fixture;
-  const task = dueq.task({ name: "job" }, (input: object | undefined) => input && Object.entries(input));
+  let runs = 0;
+  const task = dueq.task(
+    { name: "job", max_retries: 1, timeout: "1m" },
+    (input: object | undefined) => (runs++, input && Object.entries(input)),
+  );
   await dueq.work(NO_POLLS);
   const input = { zz: new Date(0), a: 1n };
   await until(async () => {
+    const runsBefore = runs;
     const job = await task(input);
+    const hadStarted = runs > runsBefore;
     assert.deepEqual([await job.result(), await story(job)], [[["a", 1n], ["zz", new Date(0)]], CLEAN]);
-    return (await sql(`select from dueq.jobs where id = ${job.id} and started_at = enqueued_at`)).length;
+    const wasClaimed = (await sql(`select from dueq.jobs where id = ${job.id} and started_at = enqueued_at`)).length;
+    assert.ok(!(wasClaimed && hadStarted), "The caller has its answer before the handler runs.");
+    return wasClaimed;
   });
   assert.equal(await (await task(undefined)).result(), undefined);
 });

@@ -105,7 +105,7 @@ serverTest("under an old snapshot, limits are counted exactly without reading th
     await seed(fixture, 2, { ...limited, state: "'running'", token: "3", wake_at: "now() + '1 minute'" });
     await seed(fixture, 30, limited);
     const [{ answer }] = await fixture.sql(`select dueq.maintain_queues('{"tokens": "{}"}', now())::text as answer`);
-    const hints = { leases_from: JSON.parse(answer).checked_from.running };
+    const hints = { from_front: true as const, leases_from: JSON.parse(answer).checked_from.running };
     const head = await claim(fixture, undefined, hints);
     // Two of the five keys are busy.
     assert.equal(head.ids.length, 3);

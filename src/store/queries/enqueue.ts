@@ -4,6 +4,7 @@ import type { Store } from "../store.ts";
 /** A job that is ready to be stored, as three pieces of JSON text. */
 export interface NewJob {
   queue: string;
+  task: string | null;
   /** The members that jobs share in a group: `"queue":…,"task":…` and the options. */
   header: string;
   payload: string;
@@ -12,7 +13,7 @@ export interface NewJob {
   /** If it has a `unique_key`: text that is equal for jobs which compete for that key. */
   unique: string | undefined;
   /** Set when this and the payload are all there is to the job, so that the cheaper `add_plain` can store it. */
-  plain?: { queue: string; task: string; validated: boolean };
+  plain?: { validated: boolean };
 }
 
 /** Gives the ids in order. A negative id is that of the job which already held the unique key. */
@@ -53,7 +54,7 @@ function insertion({ at }: Store, jobs: readonly NewJob[], notify: string): [cal
   if (plain) {
     const call =
       `json_build_array(${at}.add_plain($1::text, $2::text, $3::text::jsonb, ${notify}, ${plain.validated}))`;
-    return [call, [plain.queue, plain.task, jobs[0]!.payload]];
+    return [call, [jobs[0]!.queue, jobs[0]!.task!, jobs[0]!.payload]];
   }
   const groups: string[] = [];
   for (let start = 0, end = 1; start < jobs.length; start = end++) {

@@ -7,7 +7,7 @@ import { JOB_LOST } from "../sql/header.ts";
 import type { Store } from "../store.ts";
 import { type Answer, type ClaimedJob, hasCodecTags, type Heartbeat, jsonArray, type QueueStatus } from "../wire.ts";
 import type { ClaimedRow } from "./attempts.ts";
-import type { NewJob } from "./enqueue.ts";
+import { groupOf, type NewJob } from "./enqueue.ts";
 import type { RunReport } from "./run-history.ts";
 import type { DueSchedule, Timing } from "./schedules.ts";
 
@@ -120,20 +120,16 @@ export async function completeInTransaction(
   }
 }
 
-/** A job that `addClaimed` has stored. It is claimed if it has `now`. */
-export interface AddedJob {
-  id: number;
-  now?: string;
-  payload?: unknown;
-}
-
-/** Stores a `plain` job, and claims it under `terms` in the same commit if no other is ahead of it. */
-export function addClaimed(store: Store, job: NewJob, notify: boolean, terms: ClaimTerms): Promise<AddedJob> {
-  const { queue, task, validated } = job.plain!;
-  return store.json(
-    `${store.at}.add_claimed($1::text, $2::text, $3::text::jsonb, ${notify}, ${validated}, $4::text::jsonb)`,
-    [queue, task, job.payload, JSON.stringify(terms)],
-  );
+/** Stores a job, and claims it under `terms` in the same commit if no other is ahead of it. */
+export async function addClaimed(
+  store: Store,
+  job: NewJob,
+  notify: boolean,
+  terms: ClaimTerms,
+): Promise<{ id: number; now: string; tagged: boolean; job?: ClaimedJob }> {
+  const call = `${store.at}.add_claimed($1::text::jsonb, ${notify}, $2::text::jsonb)`;
+  const text = (await store.text(call, [groupOf([job]), JSON.stringify(terms)]))!;
+  return { ...JSON.parse(text), tagged: hasCodecTags(text) };
 }
 
 /** Has every worker of the queue claim. */

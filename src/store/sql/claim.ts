@@ -18,7 +18,7 @@ declare
   -- The names of the worker's tasks without limits, in byte order.
   _bounds text[] := (_spec ->> 'plain')::text[] || ${LAST_TEXT};
   -- Fair turns need every lane, so they cannot be taken from the front.
-  _from_front boolean := _spec ?| '{from_front,leases_from}' and not _spec @? '$.tasks.*.fair';
+  _from_front boolean := _spec ? 'from_front' and not _spec @? '$.tasks.*.fair';
   _due_at timestamptz;
   _more_due boolean;
   _plain boolean;

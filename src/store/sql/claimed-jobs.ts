@@ -1,39 +1,42 @@
-import { JOB_OPTIONS } from "../../base/job-options.ts";
-import { CALLER } from "./basics.ts";
-import { isObsolete, JOB_LOST, ORDER, PINNED, PLPGSQL, READY_TASKS } from "./header.ts";
-import { NEXT_ID } from "./ids.ts";
-import { UNDEFINED } from "./job-columns.ts";
+import {
+  claimedColumns,
+  isObsolete,
+  JOB_LOST,
+  MAX_INLINE_BYTES,
+  ORDER,
+  PINNED,
+  PLPGSQL,
+  READY_TASKS,
+  RENDERED,
+} from "./header.ts";
 import { IN_TREE } from "./locks.ts";
 
 /** What a worker does with jobs of its own, other than through `record_and_claim`. */
 export const claimedJobs: string = `
--- add_plain for a process whose own worker has a free slot. If a claim would take this job first, it is stored as claimed
--- under _terms, which saves a commit. Gives { id }, and for a claimed job also "now" and the "payload" as it is stored.
-create or replace function @schema@.add_claimed(
-  _queue text, _task text, _payload jsonb, _notify boolean, _validated boolean, _terms jsonb
-) returns text ${PINNED} as $$
+-- The function add for one job without a unique key, from a process whose own worker has a free slot. If a claim would take
+-- this job first, it is stored as claimed under _terms, which saves a commit. Gives { id }, and for a claimed job also
+-- "now" and the "job" as a claim sends it.
+create or replace function @schema@.add_claimed(_group jsonb, _notify boolean, _terms jsonb) returns text ${PINNED} as $$
 declare
-  _id bigint;
-  _remembered text;
+  _queue text := _group ->> 'queue';
   _now timestamptz := clock();
-  _role text := ${CALLER};
-  _until timestamptz := _now + (_terms -> 'lease')::float8 * interval '1 millisecond';
+  _detail boolean := _terms ? 'detail';
+  _id bigint;
+  _rendered text;
 begin
-  if ${isObsolete("_terms")} or coalesce(
+  if ${isObsolete("_terms")} or _group ?| '{schedule_at,expire_at}' or coalesce(
     (select true from pauses where queue = _queue and until > _now limit 1),
     (select true from overrides where queue = _queue limit 1), false
   ) or coalesce(
     (select true from jobs where ${READY_TASKS} order by ${ORDER} limit 1),
     (select true from jobs where queue = _queue and state = 'scheduled' and wake_at <= _now order by wake_at limit 1), false
   ) then
-    return jsonb_build_object('id', add_plain(_queue, _task, _payload, _notify, _validated));
+    return jsonb_build_object('id', (add(jsonb_build_array(_group), _notify))[1]);
   end if;
-  ${NEXT_ID}
-  insert into jobs (
-    id, enqueued_at, enqueued_by, validated, priority, size, state, queue, task, payload, token, wake_at, started_at, attempt, worker)
-  values (_id, _now, _role, _validated, ${JOB_OPTIONS.priority.default}, pg_column_size(_payload), 'running', _queue, _task,
-    nullif(_payload, ${UNDEFINED}), (_terms -> 'token')::bigint, _until, _now, 1, _terms ->> 'worker');
-  return concat('{"id":', _id, ',"now":', to_json(_now), ',"payload":', _payload, '}');
+  _id := (insert_group(_group, null, null, _terms))[1];
+  select ${RENDERED} into _rendered from (
+    select ${claimedColumns(MAX_INLINE_BYTES, "0")} from jobs where queue = _queue and id = _id) stored;
+  return concat('{"id":', _id, ',"now":', to_json(_now), ',"job":', _rendered, '}');
 end $$;
 
 -- Completes a transactional task's job in its own transaction. It raises an error if the job is no longer the claim's, so

@@ -5,6 +5,7 @@ import { cron } from "./cron.ts";
 import { DEFINER, ON_HYPERDRIVE, PLPGSQL } from "./header.ts";
 import { ids, NEXT_ID } from "./ids.ts";
 import { INSERT_JOB, ofJob, SHARED_COLUMNS, UNDEFINED } from "./job-columns.ts";
+import { WITHOUT_CITUS } from "./locks.ts";
 import { unique } from "./unique.ts";
 import { uniqueGroups } from "./unique-groups.ts";
 
@@ -57,8 +58,10 @@ begin
 end $$;
 
 -- A group is jobs that share their options: { queue, task, …options, payloads, marks? }, where "marks" lists each job's
--- own keys: { key, unique_key, subject }. Gives the ids in order, negative for duplicates.
-create or replace function @schema@.insert_group(_group jsonb, _parent bigint, _ids bigint[]) returns bigint[] ${PLPGSQL} as $$
+-- own keys: { key, unique_key, subject }. Gives the ids in order, negative for duplicates. With _terms, the group is one job,
+-- which is stored as claimed under them.
+create or replace function @schema@.insert_group(_group jsonb, _parent bigint, _ids bigint[], _terms jsonb default null)
+returns bigint[] ${PLPGSQL} as $$
 declare
   _undefined constant jsonb := ${UNDEFINED};
   _payloads jsonb := _group -> 'payloads';
@@ -66,7 +69,7 @@ declare
   _job jobs;
   _problem text;
   _i integer;
-  _positions integer[];
+  _stored bigint[];
 begin
   _job.queue := _group ->> 'queue';
   _job.task := _group ->> 'task';
@@ -106,6 +109,14 @@ begin
   _job.attempt := 0;
   _job.retries := 0;
   _job.stalls := 0;
+  if _terms is not null then
+    _job.state := 'running';
+    _job.attempt := 1;
+    _job.token := _terms -> 'token';
+    _job.worker := _terms ->> 'worker';
+    _job.started_at := _job.enqueued_at;
+    _job.wake_at := _job.enqueued_at + (_terms -> 'lease')::float8 * interval '1 millisecond';
+  end if;
   _problem := validation_error(_job, _job_keys);
   if _problem is not null then
     perform require(false, _problem);
@@ -121,16 +132,17 @@ begin
     return _ids;
   end if;
 
-  if cardinality(_ids) > 1 and _job.unique_for_ms is null and not _group ? 'idempotent' then
+  -- That function takes its work back in a subtransaction, which on Citus does not catch the error of a shard.
+  if cardinality(_ids) > 1 and _job.unique_for_ms is null and not _group ? 'idempotent' and ${WITHOUT_CITUS} then
     _job.request_digest := left(_group ->> 'request_digest', 255);
-    select * into _ids, _positions
-    from insert_many_unique(_job, _ids, _payloads, _job_keys, coalesce(_group ->> 'on_duplicate' = 'replace', false));
-  else
-    _positions := case when _job_keys is null then array_fill(1, array[cardinality(_ids)]) else unique_key_order(_job_keys) end;
+    _stored := insert_many_unique(_job, _ids, _payloads, _job_keys, coalesce(_group ->> 'on_duplicate' = 'replace', false));
+    if _stored is not null then
+      return _stored;
+    end if;
   end if;
 
   -- Keys are taken in sorted order, so that two groups cannot deadlock on them.
-  foreach _i in array _positions loop
+  foreach _i in array case when _job_keys is null then array_fill(1, array[cardinality(_ids)]) else unique_key_order(_job_keys) end loop
     _job.id := _ids[_i];
     _job.payload := nullif(_payloads -> (_i - 1), _undefined);
     _job.size := pg_column_size(_payloads -> (_i - 1));

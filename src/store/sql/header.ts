@@ -80,9 +80,9 @@ export const MAX_INLINE_BYTES = 16_384;
 /** What a claim selects from each row it locks, for RENDERED. `_detail` asks for the whole row. */
 export const CLAIMED: string = claimedColumns(MAX_INLINE_BYTES);
 
-/** The same, with another limit on the payloads that it sends. */
-export function claimedColumns(maxInlineBytes: number | string): string {
-  return `ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
+/** The same, with another limit on the payloads that it sends, or another count of the attempts before this one. */
+export function claimedColumns(maxInlineBytes: number | string, attempts = "attempt"): string {
+  return `ctid as address, id, task, ${attempts} as attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
       payload, size, size > ${maxInlineBytes} or steps is not null or tick is not null as heavy,
       steps is not null or tick is not null as has_history, case when _detail then ${asJson("jobs")} end as job`;
 }

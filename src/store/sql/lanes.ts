@@ -94,7 +94,8 @@ begin
   status := '{}';
   loop
     if _only_front then
-      _front := find_front(_queue, _rank, _spec -> 'from');
+      -- Under "ordered", no job may be passed over for being before the cursor.
+      _front := find_front(_queue, _rank, case when not _tasks @? '$.*.ordered' then _spec -> 'from' end);
       status := jsonb_build_object('from', _front, 'cost', ${msSince("_began")}) || status;
       exit when _front is null;
       _rank := _front -> 0;
@@ -150,6 +151,10 @@ begin
       -- Later claims may resume in this lane only if this one has found nothing else.
       status := status || case
         when taken = 0 then _batch.status || jsonb_build_object('cost', _cost) else _batch.status - '{from,again}'::text[] end;
+      if _batch.taken > 0 then
+        -- Even if the lane is empty now, lower priorities may not be.
+        status := status || '{"again": "now"}';
+      end if;
       rendered := nullif(concat_ws(',', rendered, _batch.rendered), '');
       taken := taken + _batch.taken;
       exit when _batch.taken > 0 or status ? 'last_chance';

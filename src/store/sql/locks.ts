@@ -2,7 +2,7 @@ import { PINNED, PLPGSQL } from "./header.ts";
 
 /** The job has a parent, or may have children. Every parent has steps. */
 export const IN_TREE = "(parent_id is not null or steps is not null)";
-const WITHOUT_CITUS = "current_setting('citus.shard_count', true) is null";
+export const WITHOUT_CITUS = "current_setting('citus.shard_count', true) is null";
 
 /**
  * The one lock order. A job and its descendants form a tree, and changes travel both ways in it: a cancel goes down, and

@@ -12,75 +12,61 @@ const INSERT_GROUP =
         as given (id, unique_key, payload, own)
       order by unique_key collate "C", id`;
 
+const NOT_EXPIRED = "(token is null and expire_at <= _job.enqueued_at) is not true";
+
 function holdsKeyAmong(keys: string): string {
   return `queue = _job.queue and coalesce(task, '') = _task and unique_key = any (${keys}) and holder is not null`;
 }
 
 /** The function `insert_unique` for a whole group at once. */
 export const uniqueGroups: string = `
--- Inserts those jobs of a group whose unique keys are free, and finds the waiting holders of the others' keys. Gives the
--- ids as insert_group does, and the positions of the jobs that are left for insert_unique, in the order of their keys.
+-- Stores a group whose unique keys are all free, or, unless _replace, free or held by jobs that stay as they are. Gives the
+-- ids as insert_group does. For any other group it changes nothing and gives null: taking some keys here and the rest
+-- later would break their order, and so could deadlock.
 create or replace function @schema@.insert_many_unique(
-  _job @schema@.jobs, inout _ids bigint[], _payloads jsonb, _job_keys jsonb, _replace boolean, out _positions integer[]
-) ${PINNED} set enable_sort = on as $$
+  _job @schema@.jobs, _ids bigint[], _payloads jsonb, _job_keys jsonb, _replace boolean
+) returns bigint[] ${PINNED} set enable_sort = on as $$
 declare
   _task text := coalesce(_job.task, '');
-  _keys text[];
+  _keys text[] := array(select own ->> 'unique_key' from jsonb_array_elements(_job_keys) own);
   _inserted bigint[];
-  _taken text[];
-  _undone bigint[];
+  _held text[];
   _holders jsonb;
-  _position integer;
+  _running jsonb;
 begin
-  _keys := array(select own ->> 'unique_key' from jsonb_array_elements(_job_keys) own);
   perform from jobs where ${holdsKeyAmong("_keys")} limit 1;
-  if not found then
-    -- ON CONFLICT costs a fifth more for each row, so it is left for when a key is known to be held.
-    begin
-      ${INSERT_GROUP};
-      _inserted := _ids;
-    exception when unique_violation then
-      null;
-    end;
-  end if;
-  if _inserted is null then
+  if not found and not exists (select from unnest(_keys) key where key is not null group by key having count(*) > 1) then
+    -- ON CONFLICT would cost a fifth more for each row.
+    ${INSERT_GROUP};
+  elsif _replace then
+    return null;
+  else
     with inserted as (
       ${INSERT_GROUP}
       on conflict (queue, coalesce(task, ''), unique_key) where holder is not null do nothing
       returning id)
     select coalesce(array_agg(id), '{}') into _inserted from inserted;
+    _held := array(
+      select unique_key from unnest(_ids, _keys) as given (id, unique_key) where id not in (select unnest(_inserted)));
+    select coalesce(jsonb_object_agg(unique_key, id), '{}') into _running
+    from jobs where ${holdsKeyAmong("_held")} and not (${AWAITS_RUN}) and ${NOT_EXPIRED};
+    -- The same lock as in insert_unique, but without a wait, since higher keys are taken already.
+    select _running || coalesce(jsonb_object_agg(unique_key, id), '{}') into _holders from (
+      select unique_key, id from jobs where ${holdsKeyAmong("_held")} and ${AWAITS_RUN} and ${NOT_EXPIRED}
+      for key share skip locked) waiting;
+    _ids := array(
+      select case when id in (select unnest(_inserted)) then id else -(_holders -> unique_key)::bigint end
+      from unnest(_ids, _keys) as given (id, unique_key));
   end if;
-
   -- Looking after the insert leaves no gap: an enqueue that took a key under unique_for has committed by now, or waits.
-  perform from taken_keys where queue = _job.queue and task = _task order by unique_key limit 1;
-  if found then
-    _taken := array(
-      select unique_key from taken_keys
-      where queue = _job.queue and task = _task and unique_key = any (_keys) and until > _job.enqueued_at);
-    _undone := array(
-      select id from unnest(_ids, _keys) as given (id, unique_key) where unique_key = any (_taken) intersect select unnest(_inserted));
-    delete from jobs where queue = _job.queue and id = any (_undone);
-    _inserted := array(select unnest(_inserted) except select unnest(_undone));
+  if array_position(_ids, null) is not null or (
+    exists (select from taken_keys where queue = _job.queue and task = _task)
+    and exists (select from taken_keys where queue = _job.queue and task = _task and unique_key = any (_keys) and until > _job.enqueued_at)
+  ) then
+    raise unique_violation;
   end if;
-  _positions := '{}';
-  if cardinality(_inserted) = cardinality(_ids) then
-    return;
-  end if;
-
-  select array_agg(n order by unique_key collate "C", n), array_agg(unique_key) into _positions, _taken
-  from unnest(_ids, _keys) with ordinality as given (id, unique_key, n) where id not in (select unnest(_inserted));
-  if _replace then
-    return;
-  end if;
-  -- The same lock as in insert_unique.
-  select jsonb_object_agg(unique_key, id) into _holders from (
-    select unique_key, id from jobs
-    where ${holdsKeyAmong("_taken")}
-      and ${AWAITS_RUN} and (expire_at <= _job.enqueued_at) is not true
-    for key share) waiting;
-  foreach _position in array _positions loop
-    _ids[_position] := coalesce(-(_holders -> _keys[_position])::bigint, _ids[_position]);
-  end loop;
-  _positions := array(select n from unnest(_positions) n where _ids[n] > 0);
+  return _ids;
+exception when unique_violation then
+  return null;
 end $$;
 `;

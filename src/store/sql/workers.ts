@@ -40,6 +40,9 @@ create or replace function @schema@.record_heartbeat(_worker jsonb) returns bool
 declare
   _now timestamptz := clock();
 begin
+  if _worker ? 'stopped' and _worker -> 'listens' = 'true' then
+    perform signal('left', _worker ->> 'id');
+  end if;
   insert into workers as old (
     id, host, pid, mode, version, concurrency, ${DESCRIPTION.join(", ")}, heartbeat, started_at, seen_at, expires_at,
     stopped_at, holds_until, locked_on, listens, finishing)

@@ -651,10 +651,12 @@ begin
     end if;
   end if;
   loop
-    insert into jobs (id, payload, size, key, subject, unique_key, holder, max_delay_ms, unique_for_ms, request_digest, enqueued_at, enqueued_by, validated, state, queue, task, topic, priority, schedule_at,
+    insert into jobs (id, payload, size, key, subject, unique_key, holder, max_delay_ms, unique_for_ms, request_digest,
+    token, started_at, attempt, worker, enqueued_at, enqueued_by, validated, state, queue, task, topic, priority, schedule_at,
     expected_at, wake_at, tick, parent_id, timeout, keep, keep_failed, max_retries, max_stalls, retry_in, key_id, trace,
     expire_at, meta)
-    values (_job.id, _job.payload, _job.size, _job.key, _job.subject, _job.unique_key, _job.holder, _job.max_delay_ms, _job.unique_for_ms, _job.request_digest, _job.enqueued_at, _job.enqueued_by, _job.validated, _job.state, _job.queue, _job.task, _job.topic, _job.priority, _job.schedule_at,
+    values (_job.id, _job.payload, _job.size, _job.key, _job.subject, _job.unique_key, _job.holder, _job.max_delay_ms, _job.unique_for_ms, _job.request_digest,
+    _job.token, _job.started_at, _job.attempt, _job.worker, _job.enqueued_at, _job.enqueued_by, _job.validated, _job.state, _job.queue, _job.task, _job.topic, _job.priority, _job.schedule_at,
     _job.expected_at, _job.wake_at, _job.tick, _job.parent_id, _job.timeout, _job.keep, _job.keep_failed, _job.max_retries, _job.max_stalls, _job.retry_in, _job.key_id, _job.trace,
     _job.expire_at, _job.meta)
     on conflict do nothing;
@@ -814,28 +816,26 @@ begin
     order by own ->> 'unique_key' collate "C", n);
 end $$;
 
--- Inserts those jobs of a group whose unique keys are free, and finds the waiting holders of the others' keys. Gives the
--- ids as insert_group does, and the positions of the jobs that are left for insert_unique, in the order of their keys.
+-- Stores a group whose unique keys are all free, or, unless _replace, free or held by jobs that stay as they are. Gives the
+-- ids as insert_group does. For any other group it changes nothing and gives null: taking some keys here and the rest
+-- later would break their order, and so could deadlock.
 create or replace function "dueq".insert_many_unique(
-  _job "dueq".jobs, inout _ids bigint[], _payloads jsonb, _job_keys jsonb, _replace boolean, out _positions integer[]
-) language plpgsql set search_path = "dueq", pg_temp
+  _job "dueq".jobs, _ids bigint[], _payloads jsonb, _job_keys jsonb, _replace boolean
+) returns bigint[] language plpgsql set search_path = "dueq", pg_temp
 set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
 set enable_sort = off set enable_incremental_sort = off set jit = off set enable_sort = on as $$ -- dueq revision 2
 declare
   _task text := coalesce(_job.task, '');
-  _keys text[];
+  _keys text[] := array(select own ->> 'unique_key' from jsonb_array_elements(_job_keys) own);
   _inserted bigint[];
-  _taken text[];
-  _undone bigint[];
+  _held text[];
   _holders jsonb;
-  _position integer;
+  _running jsonb;
 begin
-  _keys := array(select own ->> 'unique_key' from jsonb_array_elements(_job_keys) own);
   perform from jobs where queue = _job.queue and coalesce(task, '') = _task and unique_key = any (_keys) and holder is not null limit 1;
-  if not found then
-    -- ON CONFLICT costs a fifth more for each row, so it is left for when a key is known to be held.
-    begin
-      insert into jobs (id, payload, size, key, subject, unique_key, holder, max_delay_ms, request_digest, enqueued_at, enqueued_by, validated, state, queue, task, topic, priority, schedule_at,
+  if not found and not exists (select from unnest(_keys) key where key is not null group by key having count(*) > 1) then
+    -- ON CONFLICT would cost a fifth more for each row.
+    insert into jobs (id, payload, size, key, subject, unique_key, holder, max_delay_ms, request_digest, enqueued_at, enqueued_by, validated, state, queue, task, topic, priority, schedule_at,
     expected_at, wake_at, tick, parent_id, timeout, keep, keep_failed, max_retries, max_stalls, retry_in, key_id, trace,
     expire_at, meta)
       select id, nullif(payload, '{"$dueq": "undefined"}'::jsonb), pg_column_size(payload), coalesce(own ->> 'key', _job.key), own ->> 'subject',
@@ -846,12 +846,9 @@ begin
       from rows from (unnest(_ids), unnest(_keys), jsonb_array_elements(_payloads), jsonb_array_elements(_job_keys))
         as given (id, unique_key, payload, own)
       order by unique_key collate "C", id;
-      _inserted := _ids;
-    exception when unique_violation then
-      null;
-    end;
-  end if;
-  if _inserted is null then
+  elsif _replace then
+    return null;
+  else
     with inserted as (
       insert into jobs (id, payload, size, key, subject, unique_key, holder, max_delay_ms, request_digest, enqueued_at, enqueued_by, validated, state, queue, task, topic, priority, schedule_at,
     expected_at, wake_at, tick, parent_id, timeout, keep, keep_failed, max_retries, max_stalls, retry_in, key_id, trace,
@@ -867,39 +864,28 @@ begin
       on conflict (queue, coalesce(task, ''), unique_key) where holder is not null do nothing
       returning id)
     select coalesce(array_agg(id), '{}') into _inserted from inserted;
+    _held := array(
+      select unique_key from unnest(_ids, _keys) as given (id, unique_key) where id not in (select unnest(_inserted)));
+    select coalesce(jsonb_object_agg(unique_key, id), '{}') into _running
+    from jobs where queue = _job.queue and coalesce(task, '') = _task and unique_key = any (_held) and holder is not null and not (token is null and waits_for is null) and (token is null and expire_at <= _job.enqueued_at) is not true;
+    -- The same lock as in insert_unique, but without a wait, since higher keys are taken already.
+    select _running || coalesce(jsonb_object_agg(unique_key, id), '{}') into _holders from (
+      select unique_key, id from jobs where queue = _job.queue and coalesce(task, '') = _task and unique_key = any (_held) and holder is not null and token is null and waits_for is null and (token is null and expire_at <= _job.enqueued_at) is not true
+      for key share skip locked) waiting;
+    _ids := array(
+      select case when id in (select unnest(_inserted)) then id else -(_holders -> unique_key)::bigint end
+      from unnest(_ids, _keys) as given (id, unique_key));
   end if;
-
   -- Looking after the insert leaves no gap: an enqueue that took a key under unique_for has committed by now, or waits.
-  perform from taken_keys where queue = _job.queue and task = _task order by unique_key limit 1;
-  if found then
-    _taken := array(
-      select unique_key from taken_keys
-      where queue = _job.queue and task = _task and unique_key = any (_keys) and until > _job.enqueued_at);
-    _undone := array(
-      select id from unnest(_ids, _keys) as given (id, unique_key) where unique_key = any (_taken) intersect select unnest(_inserted));
-    delete from jobs where queue = _job.queue and id = any (_undone);
-    _inserted := array(select unnest(_inserted) except select unnest(_undone));
+  if array_position(_ids, null) is not null or (
+    exists (select from taken_keys where queue = _job.queue and task = _task)
+    and exists (select from taken_keys where queue = _job.queue and task = _task and unique_key = any (_keys) and until > _job.enqueued_at)
+  ) then
+    raise unique_violation;
   end if;
-  _positions := '{}';
-  if cardinality(_inserted) = cardinality(_ids) then
-    return;
-  end if;
-
-  select array_agg(n order by unique_key collate "C", n), array_agg(unique_key) into _positions, _taken
-  from unnest(_ids, _keys) with ordinality as given (id, unique_key, n) where id not in (select unnest(_inserted));
-  if _replace then
-    return;
-  end if;
-  -- The same lock as in insert_unique.
-  select jsonb_object_agg(unique_key, id) into _holders from (
-    select unique_key, id from jobs
-    where queue = _job.queue and coalesce(task, '') = _task and unique_key = any (_taken) and holder is not null
-      and token is null and waits_for is null and (expire_at <= _job.enqueued_at) is not true
-    for key share) waiting;
-  foreach _position in array _positions loop
-    _ids[_position] := coalesce(-(_holders -> _keys[_position])::bigint, _ids[_position]);
-  end loop;
-  _positions := array(select n from unnest(_positions) n where _ids[n] > 0);
+  return _ids;
+exception when unique_violation then
+  return null;
 end $$;
 
 create or replace function "dueq".check_cron(_pattern text) returns void strict language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
@@ -968,8 +954,10 @@ begin
 end $$;
 
 -- A group is jobs that share their options: { queue, task, …options, payloads, marks? }, where "marks" lists each job's
--- own keys: { key, unique_key, subject }. Gives the ids in order, negative for duplicates.
-create or replace function "dueq".insert_group(_group jsonb, _parent bigint, _ids bigint[]) returns bigint[] language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+-- own keys: { key, unique_key, subject }. Gives the ids in order, negative for duplicates. With _terms, the group is one job,
+-- which is stored as claimed under them.
+create or replace function "dueq".insert_group(_group jsonb, _parent bigint, _ids bigint[], _terms jsonb default null)
+returns bigint[] language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
   _undefined constant jsonb := '{"$dueq": "undefined"}'::jsonb;
   _payloads jsonb := _group -> 'payloads';
@@ -977,7 +965,7 @@ declare
   _job jobs;
   _problem text;
   _i integer;
-  _positions integer[];
+  _stored bigint[];
 begin
   _job.queue := _group ->> 'queue';
   _job.task := _group ->> 'task';
@@ -1017,6 +1005,14 @@ begin
   _job.attempt := 0;
   _job.retries := 0;
   _job.stalls := 0;
+  if _terms is not null then
+    _job.state := 'running';
+    _job.attempt := 1;
+    _job.token := _terms -> 'token';
+    _job.worker := _terms ->> 'worker';
+    _job.started_at := _job.enqueued_at;
+    _job.wake_at := _job.enqueued_at + (_terms -> 'lease')::float8 * interval '1 millisecond';
+  end if;
   _problem := validation_error(_job, _job_keys);
   if _problem is not null then
     perform require(false, _problem);
@@ -1036,16 +1032,17 @@ begin
     return _ids;
   end if;
 
-  if cardinality(_ids) > 1 and _job.unique_for_ms is null and not _group ? 'idempotent' then
+  -- That function takes its work back in a subtransaction, which on Citus does not catch the error of a shard.
+  if cardinality(_ids) > 1 and _job.unique_for_ms is null and not _group ? 'idempotent' and current_setting('citus.shard_count', true) is null then
     _job.request_digest := left(_group ->> 'request_digest', 255);
-    select * into _ids, _positions
-    from insert_many_unique(_job, _ids, _payloads, _job_keys, coalesce(_group ->> 'on_duplicate' = 'replace', false));
-  else
-    _positions := case when _job_keys is null then array_fill(1, array[cardinality(_ids)]) else unique_key_order(_job_keys) end;
+    _stored := insert_many_unique(_job, _ids, _payloads, _job_keys, coalesce(_group ->> 'on_duplicate' = 'replace', false));
+    if _stored is not null then
+      return _stored;
+    end if;
   end if;
 
   -- Keys are taken in sorted order, so that two groups cannot deadlock on them.
-  foreach _i in array _positions loop
+  foreach _i in array case when _job_keys is null then array_fill(1, array[cardinality(_ids)]) else unique_key_order(_job_keys) end loop
     _job.id := _ids[_i];
     _job.payload := nullif(_payloads -> (_i - 1), _undefined);
     _job.size := pg_column_size(_payloads -> (_i - 1));
@@ -1053,10 +1050,12 @@ begin
     _job.subject := _job_keys -> (_i - 1) ->> 'subject';
     _job.unique_key := _job_keys -> (_i - 1) ->> 'unique_key';
     if _job.unique_key is null then
-      insert into jobs (id, payload, size, key, subject, unique_key, holder, max_delay_ms, unique_for_ms, request_digest, enqueued_at, enqueued_by, validated, state, queue, task, topic, priority, schedule_at,
+      insert into jobs (id, payload, size, key, subject, unique_key, holder, max_delay_ms, unique_for_ms, request_digest,
+    token, started_at, attempt, worker, enqueued_at, enqueued_by, validated, state, queue, task, topic, priority, schedule_at,
     expected_at, wake_at, tick, parent_id, timeout, keep, keep_failed, max_retries, max_stalls, retry_in, key_id, trace,
     expire_at, meta)
-    values (_job.id, _job.payload, _job.size, _job.key, _job.subject, _job.unique_key, _job.holder, _job.max_delay_ms, _job.unique_for_ms, _job.request_digest, _job.enqueued_at, _job.enqueued_by, _job.validated, _job.state, _job.queue, _job.task, _job.topic, _job.priority, _job.schedule_at,
+    values (_job.id, _job.payload, _job.size, _job.key, _job.subject, _job.unique_key, _job.holder, _job.max_delay_ms, _job.unique_for_ms, _job.request_digest,
+    _job.token, _job.started_at, _job.attempt, _job.worker, _job.enqueued_at, _job.enqueued_by, _job.validated, _job.state, _job.queue, _job.task, _job.topic, _job.priority, _job.schedule_at,
     _job.expected_at, _job.wake_at, _job.tick, _job.parent_id, _job.timeout, _job.keep, _job.keep_failed, _job.max_retries, _job.max_stalls, _job.retry_in, _job.key_id, _job.trace,
     _job.expire_at, _job.meta);
     else
@@ -2592,6 +2591,9 @@ create or replace function "dueq".record_heartbeat(_worker jsonb) returns boolea
 declare
   _now timestamptz := clock();
 begin
+  if _worker ? 'stopped' and _worker -> 'listens' = 'true' then
+    perform signal('left', _worker ->> 'id');
+  end if;
   insert into workers as old (
     id, host, pid, mode, version, concurrency, tasks, serves, schedules, limits, key_ids, heartbeat, started_at, seen_at, expires_at,
     stopped_at, holds_until, locked_on, listens, finishing)
@@ -3220,7 +3222,7 @@ declare
   -- The names of the worker's tasks without limits, in byte order.
   _bounds text[] := (_spec ->> 'plain')::text[] || repeat(chr(1114111), 256);
   -- Fair turns need every lane, so they cannot be taken from the front.
-  _from_front boolean := _spec ?| '{from_front,leases_from}' and not _spec @? '$.tasks.*.fair';
+  _from_front boolean := _spec ? 'from_front' and not _spec @? '$.tasks.*.fair';
   _due_at timestamptz;
   _more_due boolean;
   _plain boolean;
@@ -3383,39 +3385,49 @@ begin
   return concat('{"now":', to_json(clock()), ',"answers":', _answers, ',"claims":[', _claims, ']}');
 end $$;
 
--- add_plain for a process whose own worker has a free slot. If a claim would take this job first, it is stored as claimed
--- under _terms, which saves a commit. Gives { id }, and for a claimed job also "now" and the "payload" as it is stored.
-create or replace function "dueq".add_claimed(
-  _queue text, _task text, _payload jsonb, _notify boolean, _validated boolean, _terms jsonb
-) returns text language plpgsql set search_path = "dueq", pg_temp
+-- The function add for one job without a unique key, from a process whose own worker has a free slot. If a claim would take
+-- this job first, it is stored as claimed under _terms, which saves a commit. Gives { id }, and for a claimed job also
+-- "now" and the "job" as a claim sends it.
+create or replace function "dueq".add_claimed(_group jsonb, _notify boolean, _terms jsonb) returns text language plpgsql set search_path = "dueq", pg_temp
 set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
 set enable_sort = off set enable_incremental_sort = off set jit = off as $$ -- dueq revision 2
 declare
-  _id bigint;
-  _remembered text;
+  _queue text := _group ->> 'queue';
   _now timestamptz := clock();
-  _role text := coalesce(nullif(current_setting('role'), 'none'), session_user);
-  _until timestamptz := _now + (_terms -> 'lease')::float8 * interval '1 millisecond';
+  _detail boolean := _terms ? 'detail';
+  _id bigint;
+  _rendered text;
 begin
-  if coalesce((_terms -> 'revision')::integer < 2, false) or coalesce(
+  if coalesce((_terms -> 'revision')::integer < 2, false) or _group ?| '{schedule_at,expire_at}' or coalesce(
     (select true from pauses where queue = _queue and until > _now limit 1),
     (select true from overrides where queue = _queue limit 1), false
   ) or coalesce(
     (select true from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 1),
     (select true from jobs where queue = _queue and state = 'scheduled' and wake_at <= _now order by wake_at limit 1), false
   ) then
-    return jsonb_build_object('id', add_plain(_queue, _task, _payload, _notify, _validated));
+    return jsonb_build_object('id', (add(jsonb_build_array(_group), _notify))[1]);
   end if;
-  _id := nextval('job_ids');
-  if _id <= coalesce(nullif(current_setting('dueq.last_id', true), '')::bigint, _id) then
-    _id := unused_id(_id);
-  end if;
-  _remembered := set_config('dueq.last_id', _id::text, false);
-  insert into jobs (
-    id, enqueued_at, enqueued_by, validated, priority, size, state, queue, task, payload, token, wake_at, started_at, attempt, worker)
-  values (_id, _now, _role, _validated, 0, pg_column_size(_payload), 'running', _queue, _task,
-    nullif(_payload, '{"$dueq": "undefined"}'::jsonb), (_terms -> 'token')::bigint, _until, _now, 1, _terms ->> 'worker');
-  return concat('{"id":', _id, ',"now":', to_json(_now), ',"payload":', _payload, '}');
+  _id := (insert_group(_group, null, null, _terms))[1];
+  select '[' || id::text || ',' || to_json(task)::text || case
+    when attempt = 0 and not (_detail or heavy or stalls > 0)
+      and max_stalls is null and timeout is null and key_id is null and trace is null and meta is null and expire_at is null
+    then ',1,null'
+    else ',' || (attempt + 1)::text || ',{' || concat_ws(',',
+      '"heavy":' || (case when heavy and (has_history or _detail) then '"row"' when heavy then '"payload"' end)::text,
+      '"size":' || (case when heavy then size end)::text,
+      '"stalls":' || (nullif(stalls, 0))::text,
+      '"max_stalls":' || (max_stalls)::text,
+      '"timeout":' || (extract(epoch from timeout) * 1000)::text,
+      '"key_id":' || (to_json(key_id))::text,
+      '"trace":' || (to_json(trace))::text,
+      '"meta":' || (meta)::text,
+      '"expire_at":' || (to_json(extract(epoch from expire_at) * 1000))::text,
+      '"job":' || (case when not heavy then job end)::text) || '}'
+    end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end into _rendered from (
+    select ctid as address, id, task, 0 as attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
+      payload, size, size > 16384 or steps is not null or tick is not null as heavy,
+      steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs where queue = _queue and id = _id) stored;
+  return concat('{"id":', _id, ',"now":', to_json(_now), ',"job":', _rendered, '}');
 end $$;
 
 -- Completes a transactional task's job in its own transaction. It raises an error if the job is no longer the claim's, so
@@ -3538,7 +3550,7 @@ begin
       '"expire_at":' || (to_json(extract(epoch from expire_at) * 1000))::text,
       '"job":' || (case when not heavy then job end)::text) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end into _address, _rendered from (
-    select ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
+    select ctid as address, id, task, attempt as attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
       payload, size, size > 16384 or steps is not null or tick is not null as heavy,
       steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
     where queue = _queue and id = _id and wake_at is null and coalesce(key, '') = _lane and (key_id is null or key_id = any (_keys)) and (expire_at is null or expire_at > _now)
@@ -3697,7 +3709,7 @@ begin
       '"job":' || (case when not heavy then job end)::text) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end end, ',')
     into _rows, _last_chances, rendered from (
-      select ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
+      select ctid as address, id, task, attempt as attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
       payload, size, size > _max_inline or steps is not null or tick is not null as heavy,
       steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
       where queue = _queue and state = 'ready' and (expire_at is null or expire_at > _now) and num_nulls(task) = 0 and (-priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) >= (_rank, _expected, _due, _id) and (task = _task or _tasks -> task = 'null') and (key_id is null or key_id = any (_keys))
@@ -3805,7 +3817,7 @@ begin
       '"job":' || (case when not heavy then job end)::text) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end end, ',')
     into _rows, _last_chances, rendered from (
-      select ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
+      select ctid as address, id, task, attempt as attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
       payload, size, size > _max_inline or steps is not null or tick is not null as heavy,
       steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
       where queue = _queue and state = 'ready' and (expire_at is null or expire_at > _now) and task = _lane_task and -priority = _rank and coalesce(key, '') = _lane_key
@@ -3969,7 +3981,7 @@ begin
       '"job":' || (case when not heavy then job end)::text) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end) into _pick.addresses, _pick.stalled, _pick.tasks, _pick.keys, _pick.rendered from (
     select * from (
-      select coalesce(key, '') as name, coalesce(expected_at, 'infinity') as expected, coalesce(schedule_at, enqueued_at) as due, ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
+      select coalesce(key, '') as name, coalesce(expected_at, 'infinity') as expected, coalesce(schedule_at, enqueued_at) as due, ctid as address, id, task, attempt as attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
       payload, size, size > 16384 or steps is not null or tick is not null as heavy,
       steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
       where queue = _queue and id = any (_ids) and wake_at is null and (key_id is null or key_id = any (_keys)) and (expire_at is null or expire_at > _now) for update skip locked) locked
@@ -4107,7 +4119,7 @@ begin
       with ordinality as lane (task, name, quota, only_id, anchor_expected, anchor_due, head_expected, head_due, head_id, turn),
     lateral (
       select *, row_number() over () as round from (
-        select coalesce(expected_at, 'infinity') as expected, coalesce(schedule_at, enqueued_at) as due, ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
+        select coalesce(expected_at, 'infinity') as expected, coalesce(schedule_at, enqueued_at) as due, ctid as address, id, task, attempt as attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
       payload, size, size > 16384 or steps is not null or tick is not null as heavy,
       steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
         where lane.only_id is null and queue = _queue and state = 'ready' and task = lane.task and -priority = _rank
@@ -4116,7 +4128,7 @@ begin
         order by 1, 2, id limit least(lane.quota, _depth) for update skip locked) heads
       union all
       select *, 1 from (
-        select coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
+        select coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), ctid as address, id, task, attempt as attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
       payload, size, size > 16384 or steps is not null or tick is not null as heavy,
       steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
         where queue = _queue and id = lane.only_id and wake_at is null and (key_id is null or key_id = any (_keys)) and (expire_at is null or expire_at > _now) for update skip locked) earliest
@@ -4215,7 +4227,8 @@ begin
   status := '{}';
   loop
     if _only_front then
-      _front := find_front(_queue, _rank, _spec -> 'from');
+      -- Under "ordered", no job may be passed over for being before the cursor.
+      _front := find_front(_queue, _rank, case when not _tasks @? '$.*.ordered' then _spec -> 'from' end);
       status := jsonb_build_object('from', _front, 'cost', date_part('epoch', clock_timestamp() - _began) * 1000) || status;
       exit when _front is null;
       _rank := _front -> 0;
@@ -4271,6 +4284,10 @@ begin
       -- Later claims may resume in this lane only if this one has found nothing else.
       status := status || case
         when taken = 0 then _batch.status || jsonb_build_object('cost', _cost) else _batch.status - '{from,again}'::text[] end;
+      if _batch.taken > 0 then
+        -- Even if the lane is empty now, lower priorities may not be.
+        status := status || '{"again": "now"}';
+      end if;
       rendered := nullif(concat_ws(',', rendered, _batch.rendered), '');
       taken := taken + _batch.taken;
       exit when _batch.taken > 0 or status ? 'last_chance';
@@ -4469,7 +4486,7 @@ begin
       '"job":' || (case when not heavy then job end)::text) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end) as rendered
     into _found from (
-      select ctid as address, id, task, attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
+      select ctid as address, id, task, attempt as attempt, stalls, max_stalls, timeout, key_id, trace, meta, expire_at,
       payload, size, size > 16384 or steps is not null or tick is not null as heavy,
       steps is not null or tick is not null as has_history, case when _detail then to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end] end as job from jobs
       where queue = _queue and state = 'ready' and task = _task and -priority = _rank and coalesce(key, '') = _lane
