@@ -140,7 +140,9 @@ async function insertInCallers(
 ): Promise<number[]> {
   if (!signals.notify || !commitNotifier.isStreaming(tx)) return await insertJobs(store, jobs, signals.notify, tx);
   const [unannounced, ids] = await insertJobsInStream(store, jobs, tx);
-  if (unannounced) commitNotifier.watch(unannounced, jobs.map(({ queue }) => queue));
+  const queues = new Set(jobs.map(({ queue }) => queue));
+  if (unannounced) commitNotifier.watch(unannounced, queues);
+  else for (const queue of queues) commitNotifier.notified(queue);
   return ids;
 }
 

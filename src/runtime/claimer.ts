@@ -158,7 +158,8 @@ export class Claimer {
   /** A request costs the database as much as dozens of jobs. So it waits until half of those fetched ahead have started. */
   #isTooSoon(wanted: number, now: number): boolean {
     // Claims that count limits take turns, so a second small one would only lengthen the line.
-    if (this.busy && wanted > 0 && wanted < MIN_SECOND_LIMITED_BATCH && this.#tracker.allLimited) return true;
+    const isSmall = wanted > 0 && wanted * this.#jobsPerRun < MIN_SECOND_LIMITED_BATCH;
+    if (isSmall && this.busy && this.#tracker.allLimited) return true;
     if (wanted >= Math.min(this.#slots.waiting, this.#loop.prefetch.batchLimit) || this.#slots.isolating) return false;
     if (!this.#outcomes.hasUnsent) return true;
     const dueAt = this.#sentAt + MAX_OUTCOME_DELAY_MS;

@@ -10,6 +10,11 @@ const STREAM_WINDOW_MS = 100;
 const QUICK_CHECK_MS = 10;
 const QUICK_CHECKS = 4;
 const CHECK_INTERVAL_MS = 100;
+/** A check is put off while the stream has no pause this long, and has itself notified the same queues this recently. */
+const STREAM_PAUSE_MS = 50;
+const RECENT_NOTIFICATION_MS = 250;
+/** Even then there is one this often, so that the list of transactions stays short. */
+const LONGEST_INTERVAL_MS = 1000;
 /** After a failed check, enqueues notify by themselves for this long. */
 const SUSPEND_MS = 10_000;
 
@@ -25,6 +30,9 @@ export class CommitNotifier {
   readonly #recent: number[] = Array(STREAM_TRANSACTIONS).fill(-Infinity);
   /** The queues of each transaction that is watched, by its id. */
   #watched = new Map<string, Set<string>>();
+  /** Since the last check: when a transaction of the stream last notified each queue. */
+  readonly #notifiedAt = new Map<string, number>();
+  #checkedAt = -Infinity;
   #suspendedUntil = 0;
   /** The earliest time for the latest check. */
   #allowedAt = -Infinity;
@@ -47,6 +55,11 @@ export class CommitNotifier {
     return isStream && now >= this.#suspendedUntil && this.#store.canWatchCommits;
   }
 
+  /** A transaction of the stream has notified by itself. */
+  notified(queue: string): void {
+    if (this.#timer) this.#notifiedAt.set(queue, performance.now());
+  }
+
   watch(transaction: string, queues: Iterable<string>): void {
     this.#watched.set(transaction, new Set([...this.#watched.get(transaction) ?? [], ...queues]));
     this.#checkSoon();
@@ -66,12 +79,27 @@ export class CommitNotifier {
     const now = performance.now();
     this.#allowedAt = Math.max(this.#allowedAt, now - QUICK_CHECKS * CHECK_INTERVAL_MS) + CHECK_INTERVAL_MS;
     const delayMs = Math.max(QUICK_CHECK_MS, this.#allowedAt - now);
-    this.#timer = after(delayMs, () => this.#checking = inCleanContext(() => this.#check()));
+    this.#timer = after(delayMs, this.#checkIfNeeded);
+  }
+
+  readonly #checkIfNeeded = (): void => {
+    if (this.#isCoveredByStream(performance.now())) this.#timer = after(STREAM_PAUSE_MS, this.#checkIfNeeded);
+    else this.#checking = inCleanContext(() => this.#check());
+  };
+
+  /** A worker that a later transaction wakes finds the jobs of the earlier ones too. */
+  #isCoveredByStream(now: number): boolean {
+    if (now - this.#recent.at(-1)! >= STREAM_PAUSE_MS || now - this.#checkedAt >= LONGEST_INTERVAL_MS) return false;
+    const isRecent = (queue: string): boolean =>
+      now - (this.#notifiedAt.get(queue) ?? -Infinity) < RECENT_NOTIFICATION_MS;
+    return [...this.#watched.values()].every((queues) => [...queues].every(isRecent));
   }
 
   async #check(): Promise<void> {
     const checked = this.#watched;
     this.#watched = new Map();
+    this.#checkedAt = performance.now();
+    this.#notifiedAt.clear();
     const open = await signalCommitted(this.#store, checked).catch(() => {
       this.#suspendedUntil = Math.max(this.#suspendedUntil, performance.now() + SUSPEND_MS);
       return [];

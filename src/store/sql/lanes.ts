@@ -1,5 +1,8 @@
 import { msSince, ON_HYPERDRIVE, PLPGSQL } from "./header.ts";
 
+/** For a claim this large, counting all running jobs once costs less than a probe for each key. Set by the many-keys row. */
+const COUNT_ALL_RUNS_FROM = 200;
+
 /**
  * The claim for a queue that also holds limited tasks, or tasks the worker does not know. A lane is the ready jobs of one
  * task, priority and key, and a rank is a priority negated, as the indexes store it. The claim reads the first job of each
@@ -87,6 +90,8 @@ declare
   _front_began timestamptz;
   _cost float8;
   _batch record;
+  _leases_from timestamptz := case when _only_front then
+    coalesce(_spec ->> 'leases_from', case when _wanted >= ${COUNT_ALL_RUNS_FROM} then '-infinity' end) end;
   _front jsonb;
   _front_sufficed boolean := false;
 begin
@@ -134,7 +139,7 @@ begin
       _now := clock();
       if _from_front then
         _pick := pick_from_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail, _max_stalls,
-          _front, case when _only_front then _spec ->> 'leases_from' end::timestamptz);
+          _front, _leases_from);
         _front_sufficed := _pick.addresses is not null;
       end if;
       if _pick.addresses is null and (not _only_front or is_front_full(_queue, _rank, _wanted - taken, _front)) then

@@ -4220,6 +4220,8 @@ declare
   _front_began timestamptz;
   _cost float8;
   _batch record;
+  _leases_from timestamptz := case when _only_front then
+    coalesce(_spec ->> 'leases_from', case when _wanted >= 200 then '-infinity' end) end;
   _front jsonb;
   _front_sufficed boolean := false;
 begin
@@ -4267,7 +4269,7 @@ begin
       _now := clock();
       if _from_front then
         _pick := pick_from_front(_queue, _tasks, _rank, _wanted - taken, _keys, _now, _detail, _max_stalls,
-          _front, case when _only_front then _spec ->> 'leases_from' end::timestamptz);
+          _front, _leases_from);
         _front_sufficed := _pick.addresses is not null;
       end if;
       if _pick.addresses is null and (not _only_front or is_front_full(_queue, _rank, _wanted - taken, _front)) then
