@@ -11,8 +11,8 @@ export interface Part {
 /** Longest first, so that the run does not end with one long part by itself. */
 export const PASSES: string[] = ["bun", "system", "pglite", "deno", "node", "citus", "faults"];
 
-/** The pass "faults". Its leases are short, and would run out on a machine that other tests keep busy. */
-const FAULTS = /^\.\/tests\/system\/chaos\.test\.ts$/;
+/** The pass "faults". Its leases are short and it starts many processes, so it needs a machine that no other tests keep busy. */
+const FAULTS = /^\.\/tests\/system\/(chaos|sql\/killed)\.test\.ts$/;
 
 /** A file belongs to the first group that matches it. Files that share a build or mostly wait are kept together. */
 const SYSTEM_GROUPS: Record<string, RegExp> = {

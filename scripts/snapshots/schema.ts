@@ -1,4 +1,5 @@
-// The installed schema, read from PostgreSQL's catalog. A digest stands for each body, which the rendered SQL has in full.
+// The installed schema, read from PostgreSQL's catalog. A digest stands for each function's body, which the rendered SQL
+// has in full. A view's query is left out, because each version of PostgreSQL prints it differently.
 import type { Dueq } from "../../mod.ts";
 
 export const SCHEMA_FILE = "tests/system/snapshots/schema.txt";
@@ -8,8 +9,7 @@ export const RENDERED_FILE = "tests/system/snapshots/schema.sql";
 const OBJECTS = `
 select text from (
   select 1 as part, relname::text as name, concat_ws(E'\\n  ',
-    concat_ws(' ', case relkind when 'r' then 'table' when 'v' then 'view' else 'sequence' end, relname,
-      left(md5(pg_get_viewdef(oid)), 8)),
+    concat_ws(' ', case relkind when 'r' then 'table' when 'v' then 'view' else 'sequence' end, relname),
     (select string_agg(concat_ws(' ', attname, format_type(atttypid, atttypmod),
         'collate ' || nullif(attcollation, 0)::regcollation, case when attnotnull then 'not null' end,
         'default ' || pg_get_expr(adbin, adrelid)), E'\\n  ' order by attnum)

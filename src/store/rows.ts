@@ -79,3 +79,10 @@ export function isJobId(id: string): boolean {
 export function arrayOf(items: readonly (string | number)[]): string {
   return `{${items.map((item) => typeof item === "number" ? item : `"${item.replace(/["\\]/g, "\\$&")}"`)}}`;
 }
+
+const HOUR_MS = 3_600_000;
+
+/** A PostgreSQL interval literal. Before version 15, one of more than 24 days in milliseconds alone is refused. */
+export function intervalOf(ms: number): string {
+  return `${Math.floor(ms / HOUR_MS)} hours ${ms % HOUR_MS} milliseconds`;
+}

@@ -59,3 +59,14 @@ dbTest("a listener that came after the claim gets the whole job, and close waits
   await t.dueq.close();
   assert.equal(await acknowledged, true);
 });
+
+dbTest("a lease and an age of many days are taken as given", async ({ dueq, sql }) => {
+  const queue = dueq.queue<number>("orders");
+  await queue.put(1);
+  const message = await queue.get({ lease: "40d" });
+  const [{ days }] = await sql(
+    "select (extract(epoch from wake_at - started_at) / 86400)::float8 as days from dueq.jobs",
+  );
+  await message.ack();
+  assert.deepEqual([days, await dueq.prune({ older_than: "40d" }), await dueq.prune({ older_than: "0s" })], [40, 0, 1]);
+});

@@ -55,11 +55,7 @@ export async function run(subject: Subject, { workers, jobs_per_s, duration_ms, 
   async function waitsOver(milliseconds: number): Promise<number[]> {
     const enqueuedAt = new Map<number, number>();
     const stored: Promise<unknown>[] = [];
-    for (
-      let at = performance.now(), end = at + milliseconds;
-      at < end;
-      at -= (Math.log(Math.random()) * 1000) / jobs_per_s
-    ) {
+    for (let at = performance.now(), end = at + milliseconds; at < end; at += randomGapMs(jobs_per_s)) {
       await sleep(Math.max(0, at - performance.now()));
       enqueuedAt.set(enqueued, performance.now());
       stored.push(producer.enqueue(payload(enqueued++)));
@@ -80,4 +76,9 @@ export async function run(subject: Subject, { workers, jobs_per_s, duration_ms, 
   await Promise.all([producer, ...clients].map((client) => client.close()));
   tally.verify(enqueued);
   return { figures: { median_ms: median(waits), worst_ms: Math.max(...waits), round_trips_per_job } };
+}
+
+/** Between events that come independently of each other, at this mean rate. */
+function randomGapMs(perSecond: number): number {
+  return -Math.log(1 - Math.random()) * 1000 / perSecond;
 }

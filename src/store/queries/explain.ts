@@ -1,4 +1,5 @@
 // The facts about why a job is not running. jobs/explain.ts puts them into words.
+import { intervalOf } from "../rows.ts";
 import type { Store } from "../store.ts";
 
 interface Limited {
@@ -50,5 +51,5 @@ export function findCause(store: Store, id: string): Promise<Cause | null> {
 }
 
 export function findLongWaits(store: Store, queue: string | null, minWaitMs: number): Promise<WaitRow[]> {
-  return store.json(`${store.at}.long_waits($1::text, $2::text::interval)`, [queue, `${minWaitMs} milliseconds`]);
+  return store.json(`${store.at}.long_waits($1::text, $2::text::interval)`, [queue, intervalOf(minWaitMs)]);
 }

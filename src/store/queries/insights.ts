@@ -1,5 +1,6 @@
 // What the dashboard shows beyond counts. Each takes a queue to narrow it to, and reads a bounded number of rows.
 import { type JobSummary, summarize } from "./jobs.ts";
+import { intervalOf } from "../rows.ts";
 import type { Store } from "../store.ts";
 
 export interface Series {
@@ -27,7 +28,7 @@ export async function mostLate(store: Store, queue: string | null, limit: number
 export async function activity(store: Store, queue: string | null, span: number): Promise<Activity> {
   const { start, step, steps, scale, buckets, failures } = await store.json<ActivityRow>(
     `${store.at}.activity($1::text, $2::text::interval, 60)`,
-    [queue, `${span} milliseconds`],
+    [queue, intervalOf(span)],
   );
   const sampled = (figure: "completed" | "failed" | "wait", factor: number): Series => ({
     values: Array.from(

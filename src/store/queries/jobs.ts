@@ -2,7 +2,7 @@
 import type { Moment } from "../../base/time.ts";
 import { ERROR_CAUSE, ERROR_LINE } from "../sql/error-text.ts";
 import { READABLE_PAYLOAD } from "../sql/filter.ts";
-import { arrayOf, JOB_ROW, type JobRow, type State } from "../rows.ts";
+import { arrayOf, intervalOf, JOB_ROW, type JobRow, type State } from "../rows.ts";
 import type { Store } from "../store.ts";
 
 export interface RowFilter {
@@ -101,7 +101,7 @@ export async function pruneJobs(store: Store, queue: string | undefined, age: nu
   let pruned = 0;
   for (const name of queues) {
     for (let count = PRUNE_BATCH; count === PRUNE_BATCH; pruned += count) {
-      const params = [name, age === undefined ? null : `${age} milliseconds`];
+      const params = [name, age === undefined ? null : intervalOf(age)];
       count = await store.json<number>(`${store.at}.prune($1::text, $2::text::interval)`, params);
     }
   }

@@ -1,5 +1,5 @@
 // Reading and writing what a job's handler logged.
-import type { JobRow } from "../rows.ts";
+import { intervalOf, type JobRow } from "../rows.ts";
 import type { Store } from "../store.ts";
 
 export interface StoredLine {
@@ -31,7 +31,7 @@ const WRITE_TIMEOUT_MS = 5000;
 
 /** Gives the ids of the jobs that were locked, and so were not written. */
 export function appendLogs(store: Store, writes: LogWrite[], leaseMs: number): Promise<number[]> {
-  const params = [JSON.stringify(writes), `${leaseMs} milliseconds`];
+  const params = [JSON.stringify(writes), intervalOf(leaseMs)];
   return store.json(
     `${store.at}.append_logs($1::text::jsonb, $2::text::interval)`,
     params,

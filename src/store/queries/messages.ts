@@ -1,5 +1,5 @@
 import { JOB_OPTIONS } from "../../base/job-options.ts";
-import { JOB_ROW, type JobRow } from "../rows.ts";
+import { intervalOf, JOB_ROW, type JobRow } from "../rows.ts";
 import type { Store } from "../store.ts";
 
 /** Unless it was claimed `whole`, it has only the columns that the SQL function `claim_messages` names. */
@@ -34,7 +34,7 @@ export function claimMessages(
 ): Promise<Claimed> {
   return store.json(
     `${store.at}.claim_messages($1::text, $2::text::integer, $3::text, $4::text::interval, $5::text::text[], ${!!tx}, ${whole})`,
-    [queue, `${count}`, topic ?? null, lease === undefined ? null : `${lease} milliseconds`, keys],
+    [queue, `${count}`, topic ?? null, lease === undefined ? null : intervalOf(lease), keys],
     tx,
   );
 }

@@ -1,6 +1,7 @@
 // What "dueq doctor" reads. Nothing here writes, and nothing installs the schema.
 import { regclassOf } from "../../db/identifier.ts";
 import { LAST_GIVEN } from "../sql/ids.ts";
+import { intervalOf } from "../rows.ts";
 import type { Store } from "../store.ts";
 
 export interface ServerVitals {
@@ -51,7 +52,7 @@ export function findVacuumBlockers(store: Store, age: number): Promise<VacuumBlo
       union all
       select 'slot', slot_name::text, null from pg_replication_slots where age(xmin) > ${OLD_SLOT_TRANSACTIONS}
     ) blockers`,
-    `${age} milliseconds`,
+    intervalOf(age),
   );
 }
 
