@@ -79,15 +79,21 @@ export function keyedPeers(keys: number): Entrant[] {
   ];
 }
 
-/** The tuned drain, for jobs that throw or are large. */
-export function graphileFor(variant: string, more: Tuning<Graphile> = {}): Entrant {
+// Local queues of 200 to 5,000.
+export function failingGraphile(variant: string, more: Tuning<Graphile> = {}): Entrant {
   return graphile(variant, "bun", batched(5000), more);
+}
+
+// Local queues of 200 to 5,000.
+export function largeGraphile(variant: string): Entrant {
+  return graphile(variant, "bun", batched(1000));
 }
 
 export const UNIQUE_GRAPHILE: Entrant = graphile("job keys", "bun", {}, { unique: true });
 
+// Pools of 5 to 25.
 export function dbosWithSteps(steps: number): Entrant {
-  return dbos("called directly", "node", { steps, pool: 10 });
+  return dbos("called directly", "bun", { steps, pool: 5 });
 }
 
 /** Each worker runs CONCURRENCY jobs at once, and no job is retried. */
@@ -95,7 +101,9 @@ export function mixedPeers(keys: number, workers: number): Entrant[] {
   const keyed = { keys, mixed: true };
   const work = { ...BURST, localConcurrency: 2, batchSize: CONCURRENCY / 2, groupConcurrency: 1, perJobResults: true };
   return [
+    // Local queues of 50 to 500.
     graphile("named queues", "bun", batched(100), { ...keyed, max_attempts: 1 }),
+    // Batches of 10 to 50.
     pgBoss("groups", "node", { ...LEAN_BOSS, queue: { ...LEAN_BOSS.queue, retryLimit: 0 }, ...keyed, work }),
     // It has no limits by key, so it is spared them.
     bullmq("no limits", "node", { pool: 10 }),

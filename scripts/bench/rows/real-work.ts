@@ -1,6 +1,6 @@
 // Jobs that throw, have unique keys, are large, have steps or write to the database.
 import { bulk, CONCURRENCY, drain, dueq, plainDrain, RATE, rate } from "./cases.ts";
-import { dbosWithSteps, graphileFor, mixedPeers, UNIQUE_GRAPHILE } from "./peers.ts";
+import { dbosWithSteps, failingGraphile, largeGraphile, mixedPeers, UNIQUE_GRAPHILE } from "./peers.ts";
 import type { Case, Entrant, Plan, Row } from "./row.ts";
 
 const QUIET = { client: { logger: false } } as const;
@@ -8,10 +8,10 @@ const QUIET = { client: { logger: false } } as const;
 export function failures(plan: Plan): Row {
   const failing = (entrant: Entrant): Case => drain(entrant, plan.scaled(20_000), { failing: true });
   const pairs = [
-    [dueq(plan, "dueq, to be retried", QUIET), graphileFor("to be retried")],
+    [dueq(plan, "dueq, to be retried", QUIET), failingGraphile("to be retried")],
     [
       dueq(plan, "dueq, last try", { ...QUIET, task: { max_retries: 0 } }),
-      graphileFor("last try", { max_attempts: 1 }),
+      failingGraphile("last try", { max_attempts: 1 }),
     ],
   ].map((pair) => pair.map(failing));
   return {
@@ -43,7 +43,7 @@ export function largePayloads(plan: Plan): Row {
     });
     return {
       ours: large(dueq(plan, `dueq, ${kb} KB`, { task: { keep: "0s" } })),
-      peer: large(graphileFor(`${kb} KB`)),
+      peer: large(largeGraphile(`${kb} KB`)),
       target,
     };
   });
