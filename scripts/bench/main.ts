@@ -55,7 +55,10 @@ async function benchmark(rows: Row[], options: Options): Promise<void> {
     for (const row of rows) {
       if (interruption.signal.aborted) break;
       console.log(`\n${row.name}: ${row.title}`);
-      await trials.interleave(row.cases, row.runs ?? options.runs).then((samples) => {
+      const sampling = row.together
+        ? trials.together(row.cases)
+        : trials.interleave(row.cases, row.runs ?? options.runs);
+      await sampling.then((samples) => {
         const result = summarise(row, samples);
         console.log(describe(result));
         if (options.save) saveRow(options.runtime, row.name, { ...result, environment });

@@ -29,6 +29,7 @@ export class QueueState {
   mayPrefetch = true;
   /** The last claim had to count limits. */
   limited = false;
+  /** The last claim found all that it wanted at the front of the queue. */
   frontSufficed: true | undefined;
   /** Its code gives the queue limits. */
   hasOwnLimits = false;
@@ -41,11 +42,11 @@ export class QueueState {
   /** How many claims in a row found only locked jobs, and when to try again. */
   lockedClaims = 0;
   retryAt = Infinity;
-
   /** When a claim that found nothing from the cursor is to be followed by one from the head. */
   headScanAt = Infinity;
-  /** How many claims in a row said that another would get more, and when one last had to count limits. */
+  /** How many claims in a row said that another would get more. */
   fullClaims = 0;
+  /** When a claim last had to count limits. */
   limitedAt = -Infinity;
 
   constructor(name: string, isDrain: boolean) {
@@ -177,7 +178,10 @@ export class QueueTracker {
     if (queue.hasJobsLeft) queue.markCount++;
   }
 
-  /** Like `markMayHaveJobs`, without a reason to expect jobs. Where no notifications arrive, this keeps a worker going on a steady stream. */
+  /**
+   * Like `markMayHaveJobs`, without a reason to expect jobs. Where no notifications arrive, this keeps a worker going on a
+   * steady stream.
+   */
   askAgain(name: string): void {
     this.#mayHaveJobs.add(this.#queues.get(name)!);
   }

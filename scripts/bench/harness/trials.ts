@@ -25,6 +25,12 @@ export class Trials {
     return samples;
   }
 
+  async together(cases: Case[]): Promise<Map<Case, Sample[]>> {
+    return new Map(
+      await Promise.all(cases.map(async (each): Promise<[Case, Sample[]]> => [each, [await this.#run(each)]])),
+    );
+  }
+
   async #run(trial: Case): Promise<Sample> {
     const database = await this.#databases.create(await this.#template(trial));
     try {

@@ -6,7 +6,7 @@ import type { Contender } from "./contender.ts";
 interface Jobs {
   /** Claimed, with no outcome committed yet. */
   claimed: string;
-  /** Due, and without an outcome. */
+  /** Due, and neither completed nor failed. */
   unfinished: string;
   /** With a stored error. */
   failed?: string;
@@ -24,7 +24,8 @@ export const JOBS: Record<Contender["system"], Jobs> = {
     // The queue and wake_at let an index answer.
     claimed: `${DUEQ_TABLE} where (queue = 'default' or queue like 'queue-%')
       and state = 'running' and wake_at is not null and task like '${TASK}%'`,
-    unfinished: `${DUEQ_TABLE} where state in ('ready', 'running') and coalesce(task, '${TASK}') like '${TASK}%'`,
+    unfinished:
+      `${DUEQ_TABLE} where state in ('ready', 'running', 'cancelled') and coalesce(task, '${TASK}') like '${TASK}%'`,
     failed: `${DUEQ_TABLE} where errors -> 0 ->> 'message' like 'Job % failed'`,
     steps: "dueq.entries",
   },

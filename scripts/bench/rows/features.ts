@@ -47,7 +47,8 @@ export function expired(plan: Plan): Row {
     name: "expired",
     title: "Enqueue to handler start, behind 1,000,000 expired jobs of the same task",
     cases,
-    targets: cases.map((of) => ({ of, figure: "worst_ms" })),
+    targets: cases.flatMap((of) => ["median_ms", "worst_ms", "cleared_ms"].map((figure) => ({ of, figure }))),
+    runs: 1,
   };
 }
 

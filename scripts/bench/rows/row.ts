@@ -36,6 +36,8 @@ export interface Row {
   targets: Target[];
   /** Overrides `--runs`. */
   runs?: number;
+  /** Runs its cases once and at the same time, each in a database of its own. */
+  together?: boolean;
   /** Runs only when asked for by name. */
   optional?: boolean;
 }

@@ -41,7 +41,7 @@ export function longSnapshot(plan: Plan): Row {
   const cases = entrants.map((entrant): Case => ({ ...entrant, probe, note: "one run" }));
   return {
     name: "long-snapshot",
-    title: `2,000 jobs a second for ${plan.minutes} minutes, while an old snapshot stays open`,
+    title: `2,000 jobs a second for ${plan.minutes} minutes under an old snapshot, both cases at once on one server`,
     cases,
     targets: cases.flatMap((of) => [
       // "No backlog": never more than arrives in one second.
@@ -49,7 +49,7 @@ export function longSnapshot(plan: Plan): Row {
       // The indexes gain a level as they grow, which each probe then reads.
       { of, figure: "buffer_growth", at_most: 1.25 },
     ]),
-    runs: 1,
+    together: true,
     optional: true,
   };
 }
