@@ -1,5 +1,6 @@
 import { applyOperations } from "../store/queries/worker.ts";
 import type { ClaimedRow } from "../store/queries/attempts.ts";
+import { arrayOf } from "../store/rows.ts";
 import { SharedStatements } from "../store/shared-statements.ts";
 import type { Store } from "../store/store.ts";
 import { type Answer, operation, resultsById } from "../store/wire.ts";
@@ -47,6 +48,6 @@ function operationOf(group: Acknowledgement[] | string): string {
   if (typeof group === "string") return group;
   const { queue, token } = group[0]!;
   const results = group.flatMap(({ id, result }): [typeof id, string][] => result ? [[id, result]] : []);
-  const ids = `{${group.map(({ id }) => id)}}`;
+  const ids = arrayOf(group.map(({ id }) => id));
   return operation({ kind: "complete", queue, token, ids, keep: undefined }, resultsById(results));
 }

@@ -10,31 +10,24 @@ import {
   recordAndClaimAwaited,
 } from "../store/queries/worker.ts";
 import { REVISION } from "../store/schema/version.ts";
-import { JOBS_PER_CLAIM } from "../store/sql/batch-tasks.ts";
 import type { QueueStatus } from "../store/wire.ts";
 import { Attempt, type Claim, RELEASE } from "./attempt.ts";
 import { formBatches } from "./batch.ts";
+import { ClaimSizer, type SizedRequest } from "./claim-sizer.ts";
 import type { FailureTracker } from "./failure-tracker.ts";
 import type { Loan } from "./loans.ts";
 import type { LoopContext } from "./loop-context.ts";
 import type { OutcomeBuffer } from "./outcome-buffer.ts";
 import { MAX_REQUESTS_IN_FLIGHT } from "./prefetch-estimator.ts";
-import type { QueueRequest, QueueState, QueueTracker } from "./queue-tracker.ts";
+import type { QueueState, QueueTracker } from "./queue-tracker.ts";
 import type { Slots } from "./slots.ts";
 
-/** The most jobs for a claim that counts limits. Other claims of its queue wait for its lock, so it is kept short. */
-const MAX_LIMITED_BATCH = 400;
-const MIN_SECOND_LIMITED_BATCH = 100;
 /** How long outcomes wait for a fuller request, while every slot has a job in line. Set by the benchmark's mixed row. */
 const MAX_OUTCOME_DELAY_MS = 20;
 /** The most awaited jobs that one claim for a lent slot considers. */
 const MAX_AWAITED_IDS = 200;
 
-interface ClaimRequest {
-  readonly queues: QueueRequest[];
-  /** How many jobs to claim. With 0, the request only records outcomes and reports on its queues. */
-  readonly wanted: number;
-  readonly terms: ClaimTerms;
+interface ClaimRequest extends SizedRequest {
   readonly sentAt: number;
   /** Set if the request is for a lent slot instead, with the ids of the awaited jobs. */
   readonly lent?: { loan: Loan; ids: string[] };
@@ -53,8 +46,7 @@ export class Claimer {
   readonly #tracker: QueueTracker;
   readonly #failures: FailureTracker;
   readonly #inFlight = new Set<ClaimRequest>();
-  /** In the last claim that brought any. It is above 1 where there were batches. */
-  #jobsPerRun = 1;
+  readonly #sizer: ClaimSizer;
 
   constructor(
     loop: LoopContext,
@@ -68,6 +60,7 @@ export class Claimer {
     this.#outcomes = outcomes;
     this.#tracker = tracker;
     this.#failures = failures;
+    this.#sizer = new ClaimSizer(loop, slots, tracker, this.#inFlight);
   }
 
   get busy(): boolean {
@@ -98,7 +91,7 @@ export class Claimer {
     const queue = this.#tracker.find(job.queue);
     if (job.task === null || job.unique !== undefined || !queue?.isUnlimited(job.task)) return undefined;
     if (this.#tracker.mayHaveJobs || queue.hasJobsLeft || queue.cursor.isPiledUp) return undefined;
-    if (!this.isAccepting(now) || !this.canClaim(now) || this.#freeSlots() < 1) return undefined;
+    if (!this.isAccepting(now) || !this.canClaim(now) || this.#sizer.freeSlots() < 1) return undefined;
     if (this.#failures.oldestFailure || this.#slots.wantsOneAtATime) return undefined;
     return this.#sendJob(job, queue, { queues: [], wanted: 1, terms: this.#terms(1), sentAt: now });
   }
@@ -108,12 +101,12 @@ export class Claimer {
     this.wakeAt = now < this.#retryAt ? this.#retryAt : Infinity;
     while (this.#inFlight.size < MAX_REQUESTS_IN_FLIGHT && now >= this.#retryAt) {
       if (this.#claimForLentSlot(now)) continue;
-      const wanted = this.#wanted(now);
+      const wanted = this.isAccepting(now) ? this.#sizer.wanted(now) : 0;
       if (this.#isTooSoon(wanted, now)) return;
       const asksQueues = wanted > 0 || (reportOnly && !this.busy && this.#tracker.mayHaveJobs);
-      if (!asksQueues && (!this.#outcomes.hasUnsent || this.#hasLimitedBacklog())) return;
-      const terms = this.#terms(this.#freeSlots());
-      terms.spare_jobs = this.#spareJobs(wanted);
+      if (!asksQueues && (!this.#outcomes.hasUnsent || this.#sizer.hasLimitedBacklog())) return;
+      const terms = this.#terms(this.#sizer.freeSlots());
+      terms.spare_jobs = this.#sizer.spareJobs(wanted);
       const mayResume = wanted > 0 && this.#loop.settings.concurrency > 1;
       const queues = asksQueues ? this.#tracker.nextRequests(now, mayResume) : [];
       this.#sentAt = now;
@@ -146,71 +139,13 @@ export class Claimer {
     };
   }
 
-  /**
-   * Jobs with limits are waiting here for slots. A claim would only find their keys busy, so the next request waits
-   * until it can carry the outcomes that free those keys.
-   */
-  #hasLimitedBacklog(): boolean {
-    return this.#tracker.mayHaveJobs && this.#tracker.allLimited &&
-      this.#slots.waiting > this.#loop.settings.concurrency;
-  }
-
-  /** A request costs the database as much as dozens of jobs. So it waits until half of those fetched ahead have started. */
   #isTooSoon(wanted: number, now: number): boolean {
-    // Claims that count limits take turns, so a second small one would only lengthen the line.
-    const isSmall = wanted > 0 && wanted * this.#jobsPerRun < MIN_SECOND_LIMITED_BATCH;
-    if (isSmall && this.busy && this.#tracker.allLimited) return true;
-    if (wanted >= Math.min(this.#slots.waiting, this.#loop.prefetch.batchLimit) || this.#slots.isolating) return false;
+    if (this.#sizer.mustWaitForAnswer(wanted)) return true;
+    if (this.#sizer.isWorthSending(wanted)) return false;
     if (!this.#outcomes.hasUnsent) return true;
     const dueAt = this.#sentAt + MAX_OUTCOME_DELAY_MS;
     if (now < dueAt) this.wakeAt = dueAt;
     return now < dueAt;
-  }
-
-  /** How many jobs a request that is sent now should claim. */
-  #wanted(now: number): number {
-    const slots = this.#slots;
-    if (!this.#tracker.mayHaveJobs || slots.isolating || !this.isAccepting(now)) return 0;
-    const claims = [...this.#inFlight].filter((request) => request.wanted > 0);
-    if (claims.some(({ queues }) => slots.wantsOneAtATime || this.#tracker.isAlreadyRequested(queues))) return 0;
-    if (this.#hasLimitedBacklog()) return 0;
-    const { settings, prefetch } = this.#loop;
-    const prefetchCount = this.#tracker.mayPrefetch ? prefetch.prefetchCount(now, settings.concurrency) : 0;
-    const room = Math.min(
-      settings.concurrency + prefetchCount - slots.busy - slots.waiting,
-      this.#jobsLeft(),
-    );
-    const batchLimit = Math.min(prefetch.batchLimit, this.#tracker.allLimited ? MAX_LIMITED_BATCH : Infinity);
-    // Asking for more batches than one claim brings would leave no room for a second claim in flight.
-    const most = Math.min(batchLimit, Math.ceil(JOBS_PER_CLAIM / this.#jobsPerRun));
-    return Math.max(0, Math.min(room - this.#requested(), slots.wantsOneAtATime ? 1 : most));
-  }
-
-  /** What `max_jobs` has left for the jobs that the claims in flight and the next one ask for. */
-  #jobsLeft(): number {
-    const { max_jobs } = this.#loop.settings;
-    if (max_jobs === Infinity) return Infinity;
-    let left = max_jobs - this.#slots.started - this.#slots.waitingJobs;
-    for (const { terms } of this.#inFlight) left -= terms.spare_jobs ?? 0;
-    return left;
-  }
-
-  /** A claim asks for runs, and a batch brings many jobs for one. They may use all that is left of `max_jobs`. */
-  #spareJobs(wanted: number): number | undefined {
-    const spare = this.#jobsLeft() - this.#requested() - wanted;
-    return wanted > 0 && spare < Infinity && this.#loop.registration.tasks.hasBatches ? spare : undefined;
-  }
-
-  /** How many jobs the claims in flight may bring. */
-  #requested(): number {
-    let count = 0;
-    for (const { wanted } of this.#inFlight) count += wanted;
-    return count;
-  }
-
-  /** How many jobs of a claim that is sent now are sure to start as they arrive. */
-  #freeSlots(): number {
-    return this.#loop.settings.concurrency - this.#slots.busy - this.#slots.waiting - this.#requested();
   }
 
   async #send(request: ClaimRequest): Promise<void> {
@@ -319,7 +254,7 @@ export class Claimer {
       const claim = claimOn(queue, status);
       const attempts = jobs.map((job) => new Attempt(claim, queue.tasks, job, slots));
       const runs = formBatches(attempts, status.batches);
-      if (runs.length > 0) this.#jobsPerRun = attempts.length / runs.length;
+      if (runs.length > 0) this.#sizer.jobsPerRun = attempts.length / runs.length;
       this.#accept(claim, queue, attempts, runs);
     });
     if (lent && awaited) {

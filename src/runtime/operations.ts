@@ -1,7 +1,7 @@
 // Turns outcomes into the operations that record them.
 import { arrayOf } from "../store/rows.ts";
 import { objectById, operation, resultsById, stamped } from "../store/wire.ts";
-import type { Attempt, Outcome } from "./attempt.ts";
+import type { Attempt } from "./attempt.ts";
 
 /** Equal for attempts of one claim and task whose outcomes can share an operation. Undefined for one that cannot. */
 export function sharedKindOf({ outcome, answerLost, letter }: Attempt): string | undefined {
@@ -11,10 +11,11 @@ export function sharedKindOf({ outcome, answerLost, letter }: Attempt): string |
 }
 
 /**
- * The operation that records `outcome`, the first attempt's. Several attempts have the same `sharedKindOf`. `detail` says
+ * The operation that records the outcomes of attempts, which if several have the same `sharedKindOf`. `detail` says
  * that listeners want the rows of jobs that fail.
  */
-export function operationOf(attempts: Attempt[], outcome: Outcome, notify: boolean, detail = false): string {
+export function operationOf(attempts: Attempt[], notify: boolean, detail: boolean): string {
+  const outcome = attempts[0]!.outcome!;
   const { id, number, claim: { queue, token, worker }, definition, isLimited, letter } = attempts[0]!;
   const { settings, dead_letter, on_failure } = definition;
   const deadLetter = letter ?? (dead_letter && "true");
@@ -27,8 +28,8 @@ export function operationOf(attempts: Attempt[], outcome: Outcome, notify: boole
   switch (outcome.kind) {
     case "complete": {
       const results: [number, string][] = [];
-      for (const { id, outcome: own = outcome } of attempts) {
-        if ("result" in own && own.result) results.push([id, own.result]);
+      for (const { id, outcome: own } of attempts) {
+        if (own?.kind === "complete" && own.result) results.push([id, own.result]);
       }
       const fields = { kind: "complete", queue, token, ids, keep: settings.keep, resent, notify: wakes } as const;
       return operation(fields, resultsById(results));

@@ -218,7 +218,7 @@ export class OutcomeBuffer {
     const detail = listeners.wants("retried", "failed");
     const batch = {
       groups: [...groups.values()],
-      operations: [...groups.values()].map((attempts) => operationOf(attempts, attempts[0]!.outcome!, notify, detail)),
+      operations: [...groups.values()].map((attempts) => operationOf(attempts, notify, detail)),
     };
     this.#inFlight.add(batch);
     return batch;

@@ -1,5 +1,5 @@
 // What one attempt reads and writes while it runs. Each write answers whether its token still holds the job.
-import { JOB_ROW, type JobRow } from "../rows.ts";
+import { arrayOf, JOB_ROW, type JobRow } from "../rows.ts";
 import type { Store } from "../store.ts";
 
 /** Names a running job, with the token of the claim that is to write it. */
@@ -19,7 +19,7 @@ export async function loadClaimed(
   const rows = await store.jsonRows<[id: number, token: number, row: Partial<JobRow>]>(
     `select concat('[', id, ',', token, ',', ${content}, ']') as value, now() from ${store.at}.jobs
     where queue = $1::text and id = any ($2::text::bigint[]) and token is not null`,
-    [jobs[0]!.queue, `{${jobs.map(({ id }) => id)}}`],
+    [jobs[0]!.queue, arrayOf(jobs.map(({ id }) => id))],
   );
   const byClaim = new Map(rows.map(([id, token, row]) => [`${id} ${token}`, row]));
   return jobs.map(({ id, token }) => byClaim.get(`${id} ${token}`) ?? null);

@@ -1,6 +1,7 @@
 // Reading and writing a job's entries.
 import { arrayOf, type JobRow } from "../rows.ts";
 import type { Store } from "../store.ts";
+import { jsonArray } from "../wire.ts";
 import type { ClaimedRow } from "./attempts.ts";
 
 /** A row of the entries table. `content` is JSON, sealed if the job is. */
@@ -86,7 +87,12 @@ export async function appendEntries(store: Store, writes: EntryWrite[], mayWait:
     { held: TokensById; locked: TokensById; started: Record<string, number | null | undefined> }
   >(
     `${store.at}.append_entries($1::text, $2::text::bigint[], $3::text::bigint[], $4::text::jsonb, ${makesJobs})`,
-    [writes[0]!.queue, `{${writes.map(({ id }) => id)}}`, `{${writes.map(({ token }) => token)}}`, `[${rendered}]`],
+    [
+      writes[0]!.queue,
+      arrayOf(writes.map(({ id }) => id)),
+      arrayOf(writes.map(({ token }) => token)),
+      jsonArray(rendered),
+    ],
   );
   return writes.map(({ id, token, entries }) => {
     if (held?.[id] !== token) return locked?.[id] === token ? "locked" : "lost";

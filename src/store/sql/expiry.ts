@@ -1,5 +1,5 @@
 import { defaultMs } from "../../base/job-options.ts";
-import { PLPGSQL } from "./header.ts";
+import { EARLIER_ERRORS, PLPGSQL } from "./header.ts";
 
 /** The jobs in the index jobs_expiring: they have an `expire_at`, and wait. */
 const EXPIRING = "expire_at is not null and finished_at is null and token is null";
@@ -37,7 +37,7 @@ begin
   update jobs
   set state = 'cancelled', finished_at = _now, holder = null,
     wake_at = (_utc + coalesce(keep_failed, '${defaultMs("keep_failed") / 1000} seconds')) at time zone 'UTC',
-    errors = case when jsonb_array_length(errors) >= 20 then errors - 0 else coalesce(errors, '[]') end
+    errors = ${EARLIER_ERRORS}
       || jsonb_set(_stamped, '{attempt}', jsonb_in(int4out(attempt)))
   where queue = _queue and id = any (_ids);
   get diagnostics _count = row_count;

@@ -1,11 +1,9 @@
 import { defaultMs, JOB_OPTIONS } from "../../base/job-options.ts";
-import { asJson, PLPGSQL } from "./header.ts";
+import { asJson, EARLIER_ERRORS, PLPGSQL } from "./header.ts";
 import { IN_TREE } from "./locks.ts";
 
 /** The job's latest 20 errors, ending with its own from `_errors`. */
-const WITH_ERROR =
-  `case when errors is null then '[]' when jsonb_array_length(errors) >= 20 then errors - 0 else errors end
-          || (_errors -> int8out(id)::text || _stamp)`;
+const WITH_ERROR = `${EARLIER_ERRORS} || (_errors -> int8out(id)::text || _stamp)`;
 
 /** From 0 to 1, and different for each job and claim. Citus allows no random() in an UPDATE. */
 const RANDOM = "(hashint8(id # token) & 1023) / 1024.0::float8";

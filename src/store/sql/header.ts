@@ -115,3 +115,7 @@ export const RENDERED = `'[' || id::text || ',' || to_json(task)::text || case
     else ',' || (attempt + 1)::text || ',{' || concat_ws(',',
       ${EXTRAS}) || '}'
     end || case when heavy or payload is null then ']' else ',' || payload::text || ']' end`;
+
+/** A row's errors, with room for one more among the latest 20. */
+export const EARLIER_ERRORS =
+  "case when jsonb_array_length(errors) >= 20 then errors - 0 else coalesce(errors, '[]') end";

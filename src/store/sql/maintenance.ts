@@ -1,4 +1,4 @@
-import { isObsolete, msSince, PINNED, PLPGSQL } from "./header.ts";
+import { isObsolete, msSince, PINNED, PLPGSQL, READY_TASKS } from "./header.ts";
 import { WHOLE_QUEUE } from "./queue-controls.ts";
 import { recovery } from "./recovery.ts";
 
@@ -164,7 +164,7 @@ begin
 
   for _queue in select jsonb_array_elements_text(_request -> 'queues') loop
     select expire_at <= _now into _is_late from jobs
-    where queue = _queue and state = 'ready' and num_nulls(task) = 0 order by -priority limit 1;
+    where ${READY_TASKS} order by -priority limit 1;
     _queues := _queues || jsonb_build_object(_queue, case
       when _is_late and _expiry.more then ${EXPIRY_SPACING_MS}
       when found and not exists (select from pauses where queue = _queue and task = ${WHOLE_QUEUE} and until = 'infinity') then 0

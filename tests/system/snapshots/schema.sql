@@ -1597,8 +1597,7 @@ begin
         update jobs
         set state = 'failed', token = null, holder = null, waits_for = null, finished_at = _now,
           wake_at = (_utc + coalesce(keep_failed, _keep)) at time zone 'UTC',
-          errors = case when errors is null then '[]' when jsonb_array_length(errors) >= 20 then errors - 0 else errors end
-          || (_errors -> int8out(id)::text || _stamp)
+          errors = case when jsonb_array_length(errors) >= 20 then errors - 0 else coalesce(errors, '[]') end || (_errors -> int8out(id)::text || _stamp)
         where queue = _queue and id = any (_group.ids) and token = _token and replaced_by is null returning id, state)
       select jsonb_object_agg(id, state), _answered + count(*) into _done, _answered from done;
     else
@@ -1610,8 +1609,7 @@ begin
         set state = case when _wait_ms > 0 then 'scheduled' else 'ready' end, token = null, waits_for = null,
           retries = retries + 1, schedule_at = (_utc + round(_wait_ms * (1 - _jitter * (hashint8(id # token) & 1023) / 1024.0::float8)) * interval '1 millisecond') at time zone 'UTC',
           wake_at = case when _wait_ms > 0 then (_utc + round(_wait_ms * (1 - _jitter * (hashint8(id # token) & 1023) / 1024.0::float8)) * interval '1 millisecond') at time zone 'UTC' end,
-          errors = case when errors is null then '[]' when jsonb_array_length(errors) >= 20 then errors - 0 else errors end
-          || (_errors -> int8out(id)::text || _stamp)
+          errors = case when jsonb_array_length(errors) >= 20 then errors - 0 else coalesce(errors, '[]') end || (_errors -> int8out(id)::text || _stamp)
         where queue = _queue and id = any (_group.ids) and token = _token and replaced_by is null returning id, state)
       select jsonb_object_agg(id, state), _answered + count(*) into _done, _answered from done;
     end if;
@@ -3398,10 +3396,9 @@ declare
   _id bigint;
   _rendered text;
 begin
-  if coalesce((_terms -> 'revision')::integer < 2, false) or _group ?| '{schedule_at,expire_at}' or coalesce(
-    (select true from pauses where queue = _queue and until > _now limit 1),
-    (select true from overrides where queue = _queue limit 1), false
-  ) or coalesce(
+  if coalesce((_terms -> 'revision')::integer < 2, false) or _group ?| '{schedule_at,expire_at}'
+    or exists (select from pauses where queue = _queue and until > _now) or exists (select from overrides where queue = _queue)
+    or coalesce(
     (select true from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 1),
     (select true from jobs where queue = _queue and state = 'scheduled' and wake_at <= _now order by wake_at limit 1), false
   ) then
