@@ -9,7 +9,6 @@ import {
   READY_TASKS,
   RENDERED,
 } from "./header.ts";
-import { HAS_CONTROLS } from "./limits.ts";
 import { IN_TREE } from "./locks.ts";
 
 /** What a worker does with jobs of its own, other than through `record_and_claim`. */
@@ -25,9 +24,10 @@ declare
   _id bigint;
   _rendered text;
 begin
-  if ${isObsolete("_terms")} or _group ?| '{schedule_at,expire_at}'
-    or ${HAS_CONTROLS}
-    or coalesce(
+  if ${isObsolete("_terms")} or _group ?| '{schedule_at,expire_at}' or coalesce(
+    (select true from pauses where queue = _queue and until > _now limit 1),
+    (select true from overrides where queue = _queue limit 1), false
+  ) or coalesce(
     (select true from jobs where ${READY_TASKS} order by ${ORDER} limit 1),
     (select true from jobs where queue = _queue and state = 'scheduled' and wake_at <= _now order by wake_at limit 1), false
   ) then

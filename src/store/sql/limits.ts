@@ -6,13 +6,9 @@ const RUNNING_TASKS = "queue = _queue and state = 'running' and wake_at is not n
 /** Counts running jobs as a limit does: a batch is one. Its first job may have failed and begun another, under a new token. */
 export const RUNS = "count(distinct token # coalesce(batch_id, id))";
 
-/** Whether a pause or an override is stored for `_queue`. */
-export const HAS_CONTROLS =
-  "exists (select from pauses where queue = _queue and until > _now) or exists (select from overrides where queue = _queue)";
-
 /** Whether more than the limits of its own tasks may apply to the claim of `_spec`, whose name is `_queue`. */
 export const IS_CONTROLLED = `(_spec ?| '{limits,renamed}'
-    or ${HAS_CONTROLS})`;
+    or exists (select from pauses where queue = _queue and until > _now) or exists (select from overrides where queue = _queue))`;
 
 /**
  * How many more starts the `rate_limit` in the JSON `limits` allows at `_now`. A start that was counted under a longer

@@ -3396,9 +3396,10 @@ declare
   _id bigint;
   _rendered text;
 begin
-  if coalesce((_terms -> 'revision')::integer < 2, false) or _group ?| '{schedule_at,expire_at}'
-    or exists (select from pauses where queue = _queue and until > _now) or exists (select from overrides where queue = _queue)
-    or coalesce(
+  if coalesce((_terms -> 'revision')::integer < 2, false) or _group ?| '{schedule_at,expire_at}' or coalesce(
+    (select true from pauses where queue = _queue and until > _now limit 1),
+    (select true from overrides where queue = _queue limit 1), false
+  ) or coalesce(
     (select true from jobs where queue = _queue and state = 'ready' and num_nulls(task) = 0 order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id limit 1),
     (select true from jobs where queue = _queue and state = 'scheduled' and wake_at <= _now order by wake_at limit 1), false
   ) then
