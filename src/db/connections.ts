@@ -1,7 +1,8 @@
 import { DueqError, hasCode, messageOf } from "../base/errors.ts";
 import { hasLoggedIn, openSql, type Sql, valueOn } from "./driver.ts";
-import { isReadOnly, mayDependOnTls, sqlState } from "./errors.ts";
+import { isReadOnly, mayDependOnTls, NOT_PREPARED, sqlState } from "./errors.ts";
 import { Isolation } from "./isolation.ts";
+import { TransactionRelay } from "./transaction-relay.ts";
 import { currentOf, rotated, type Target } from "./url.ts";
 
 /** Connections idle for this long may have died unseen, as when a serverless instance is frozen. */
@@ -10,10 +11,11 @@ const PROBE_TIMEOUT_MS = 1000;
 /** Connections that have run this many statements are likely to run enough for preparing them to pay. */
 const PREPARE_AFTER_STATEMENTS = 20;
 /** A prepared statement is missing, or is there already: a pooler has moved the session. */
-const SESSION_MOVED = ["26000", "42P05"];
+const SESSION_MOVED = [NOT_PREPARED, "42P05"];
 
 interface Instance {
   readonly sql: Sql;
+  readonly relay: TransactionRelay;
   /** Where TLS is optional: whether it tries TLS. */
   readonly triesTls: boolean | undefined;
   users: number;
@@ -46,6 +48,11 @@ export class Connections {
   /** Whether the connections have been idle for so long that they may have died unseen. */
   get suspect(): boolean {
     return this.#current?.users === 0 && Date.now() - this.#usedAt > SUSPECT_AFTER_MS;
+  }
+
+  /** Whether it is known that no pooler stands between this process and the server. */
+  get isDirect(): boolean {
+    return this.#mayPrepare && (this.#current?.direct ?? false);
   }
 
   value(
@@ -84,6 +91,7 @@ export class Connections {
   #instance(): Instance {
     return this.#current ??= {
       sql: openSql(this.#target, this.#options),
+      relay: new TransactionRelay(),
       triesTls: this.#target.optionalTls?.on,
       users: 0,
       statements: 0,

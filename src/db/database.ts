@@ -48,8 +48,8 @@ export interface SessionLock {
 export interface Database extends Executor {
   /** `timeout` may shorten the wait for a server's answer. */
   value(text: string, params: (string | null)[], timeout?: number): Promise<string | null>;
-  /** The value of each row of a statement that only reads. Without it, the server has to join them into one. */
-  values?(text: string, params: string[]): Promise<string[]>;
+  /** The rows of a statement that only reads, with JSON columns parsed. Without it, the server has to join them into one value. */
+  rows?(text: string, params: string[]): Promise<unknown[][]>;
   /**
    * `query` takes several statements when it has no parameters. A job's transaction passes `awaited`, which resolves if a
    * handler waits for that job. That handler may hold the connection that is next, so dueq's own pool then opens another.

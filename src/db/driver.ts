@@ -4,9 +4,10 @@ import postgres from "postgres";
 import { nextTurn, within } from "../platform/timers.ts";
 import { DueqError, messageOf } from "../base/errors.ts";
 import { type Executor, STATEMENT_TIMEOUT, type TransactionExecutor, type Tx } from "./database.ts";
-import { sqlState, timedOut, translate } from "./errors.ts";
+import { NOT_PREPARED, sqlState, timedOut, translate } from "./errors.ts";
 import { invalid } from "./parameters.ts";
 import { sslOption } from "./tls.ts";
+import type { TransactionRelay } from "./transaction-relay.ts";
 import { currentOf, differOnlyInLogin, type Target } from "./url.ts";
 
 export type Sql = postgres.Sql;
@@ -97,10 +98,10 @@ export async function valueOn(
   }
 }
 
-/** The values of all rows. */
-export async function valuesOn(sql: Sql, server: string, text: string, params: string[]): Promise<string[]> {
+/** Only for an instance of dueq's own, whose type parsers are the driver's. */
+export async function rowsOn(sql: Sql, server: string, text: string, params: string[]): Promise<unknown[][]> {
   try {
-    return (await answerOf(valueQuery(sql, text, params, false), server, STATEMENT_TIMEOUT)).map(([value]) => value!);
+    return await answerOf(valueQuery(sql, text, params, false), server, STATEMENT_TIMEOUT);
   } catch (error) {
     throw translate(error, server);
   }
@@ -164,15 +165,18 @@ function cancel(query: Query<unknown>): void {
 
 /**
  * The body's own errors, and those of its queries, reach the caller unchanged. The driver's `begin` is not used: it
- * waits for ever on a hung connection, and fails a body that has rolled back to a savepoint.
+ * waits for ever on a hung connection, and fails a body that has rolled back to a savepoint. A `relay` is given only
+ * where no pooler stands in between, and so the last statement is then prepared too.
  */
 export async function transactionOn<T>(
   sql: Sql,
   server: string,
   body: (tx: Tx & TransactionExecutor) => Promise<T>,
+  relay?: TransactionRelay,
 ): Promise<T> {
   const refuse = (error: unknown): Promise<never> => Promise.reject(translate(error, server));
-  const connection = await sql.reserve().catch(refuse);
+  const begun = relay?.take();
+  const connection = begun ?? await sql.reserve().catch(refuse);
   const control = (text: string, timeoutMs: number): Promise<{ command: string }> =>
     answerOf(connection.unsafe(text), server, timeoutMs).catch(refuse);
   const underWay = new Set<Query<unknown>>();
@@ -180,6 +184,7 @@ export async function transactionOn<T>(
   let failure: unknown;
   const note = (error: unknown): Promise<never> => {
     if (sqlState(error) !== ALREADY_ABORTED) failure = error;
+    if (relay && sqlState(error) === NOT_PREPARED) relay.mayPrepare = false;
     return Promise.reject(error);
   };
   const query = async <Row>(text: string, params: unknown[] = []): Promise<Row[]> => {
@@ -190,27 +195,38 @@ export async function transactionOn<T>(
   const value: Executor["value"] = (text, params) =>
     valueOn(connection, server, text, params, IN_TRANSACTION_TIMEOUT_MS).catch(note);
   let isCommitted = false;
+  let hasBegunNext = false;
   const valueAndCommit: Executor["value"] = async (text, params) => {
-    const queries = [valueQuery(connection, text, params, false), connection.unsafe("commit")];
+    const beginsNext = relay?.isBusy ?? false;
+    const commands = beginsNext ? ["commit", "begin"] : ["commit"];
+    const queries = [
+      valueQuery(connection, text, params, relay?.mayPrepare ?? false),
+      ...commands.map((command) => connection.unsafe(command)),
+    ];
     const answer = await valueInBatch(connection, server, queries, 0, IN_TRANSACTION_TIMEOUT_MS).catch(note);
     isCommitted = true;
+    hasBegunNext = beginsNext;
     return answer;
   };
+  const rollBack = (): Promise<unknown> => control("rollback", STATEMENT_TIMEOUT).catch(() => {});
   try {
-    await control("begin", STATEMENT_TIMEOUT);
+    if (!begun) await control("begin", STATEMENT_TIMEOUT);
     // Before postgres.js 4 there are no batches.
     const result = await body({ query, value, ..."batch" in connection && { valueAndCommit } }).catch(
       async (thrown) => {
         // A query that the body left running would keep its locks, and the rollback waiting.
         underWay.forEach(cancel);
-        await control("rollback", STATEMENT_TIMEOUT).catch(() => {});
+        await rollBack();
+        hasBegunNext = false;
         throw thrown;
       },
     );
     if (isCommitted || (await control("commit", IN_TRANSACTION_TIMEOUT_MS)).command === "COMMIT") return result;
     throw failure;
   } finally {
-    connection.release();
+    const abandon = (): void => void rollBack().then(() => connection.release());
+    if (isCommitted) relay?.committed(hasBegunNext ? connection : undefined, abandon);
+    if (!hasBegunNext) connection.release();
   }
 }
 

@@ -9,6 +9,9 @@ export class UrlError extends DueqError {
   }
 }
 
+/** The SQLSTATE for a prepared statement that the session does not have. */
+export const NOT_PREPARED = "26000";
+
 /** The SQLSTATE of an error from the server, under whichever name its driver uses. */
 export function sqlState(error: unknown): string | undefined {
   const { code, errno, cause } = Object(error) as Record<string, unknown>;

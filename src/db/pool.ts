@@ -2,7 +2,7 @@ import { Semaphore } from "../base/semaphore.ts";
 import { delay } from "../platform/timers.ts";
 import type { Database, Executor, Listener, SessionLock, Tx, Unlisten } from "./database.ts";
 import { Connections } from "./connections.ts";
-import { transactionOn, valuesOn } from "./driver.ts";
+import { rowsOn, transactionOn } from "./driver.ts";
 import { isReadOnly } from "./errors.ts";
 import { Listening } from "./listening.ts";
 import type { Target } from "./url.ts";
@@ -40,7 +40,7 @@ export class PoolDatabase implements Database {
 
   constructor(target: Target, { statements, transactions, spare }: PoolSize = DEFAULT_SIZE) {
     this.#statements = new Connections(target, { max: statements, fetch_types: false, prepare: true });
-    this.#transactions = new Connections(target, { max: transactions });
+    this.#transactions = new Connections(target, { max: transactions, prepare: true });
     this.#jobTurns = new Semaphore(transactions - spare);
     this.#spareTurns = spare > 0 ? new Semaphore(spare) : undefined;
     this.#awaitedTransactions = new Connections(target, { max: MAX_AWAITED_TRANSACTIONS });
@@ -63,12 +63,15 @@ export class PoolDatabase implements Database {
     }
   }
 
-  values(text: string, params: string[]): Promise<string[]> {
-    return this.#statements.use(({ sql }) => valuesOn(sql, this.#place, text, params), this.#sessions === 0);
+  rows(text: string, params: string[]): Promise<unknown[][]> {
+    return this.#statements.use(({ sql }) => rowsOn(sql, this.#place, text, params), this.#sessions === 0);
   }
 
   transaction<T>(body: (tx: Tx & Executor) => Promise<T>, awaited?: Promise<void>): Promise<T> {
-    const runOn = (pool: Connections): Promise<T> => pool.use(({ sql }) => transactionOn(sql, this.#place, body), true);
+    const runOn = (pool: Connections): Promise<T> =>
+      pool.use(({ sql, relay }) => {
+        return transactionOn(sql, this.#place, body, this.#statements.isDirect ? relay : undefined);
+      }, true);
     if (!awaited) return runOn(this.#transactions);
     return this.#jobTurns.run((skipped) => skipped ? this.#runOutOfTurn(runOn) : runOn(this.#transactions), awaited);
   }

@@ -2,7 +2,7 @@
 import { isInstance, messageOf } from "../base/errors.ts";
 import { defaultMs } from "../base/job-options.ts";
 import type { Tx } from "../db/database.ts";
-import { sqlState } from "../db/errors.ts";
+import { NOT_PREPARED, sqlState } from "../db/errors.ts";
 import { transaction } from "../db/transactions.ts";
 import { delay } from "../platform/timers.ts";
 import { type Answer, completeInTransaction } from "../store/queries/worker.ts";
@@ -11,8 +11,8 @@ import type { LoopContext } from "./loop-context.ts";
 
 /** A job whose transaction cannot begin keeps its slot this long, or it would be claimed again and again at once. */
 const BEGIN_RETRY_DELAY_MS = 500;
-/** A serialization failure, a deadlock and a lock timeout. */
-const CONFLICTS = ["40001", "40P01", "55P03"];
+/** A serialization failure, a deadlock, a lock timeout, and a prepared statement that the session no longer has. */
+const CONFLICTS = ["40001", "40P01", "55P03", NOT_PREPARED];
 /** A job whose completion or commit meets a conflict runs again at no cost this often. After that its handler may be the cause. */
 const MAX_FREE_CONFLICTS = 100;
 /** The longest that the SQL function `lock_completions` waits. */

@@ -98,14 +98,14 @@ export class Store {
   }
 
   /**
-   * The rows of a statement that only reads, whose column `value` is JSON text without line breaks. One large value would be
-   * copied many times over, by the server and here.
+   * Selects jsonb `columns` that are never null; `source` is what follows FROM. Where it can, it has the server send each
+   * as it is. Joined into one value, a large one would be copied many times over, by the server and here.
    */
-  async jsonRows<Row>(text: string, params: string[]): Promise<Row[]> {
+  async jsonRows<Row extends unknown[]>(columns: string[], source: string, params: string[]): Promise<Row[]> {
     const database = await this.open();
-    const values = await database.values?.(text, params) ??
-      (await this.text(`select string_agg(value, chr(10)) from (${text}) found`, params))?.split("\n") ?? [];
-    return values.map((value) => JSON.parse(value));
+    if (database.rows) return await database.rows(`select ${columns}, now() is null from ${source}`, params) as Row[];
+    const row = `concat('[', concat_ws(',', ${columns}), ']')`;
+    return await this.json(`select concat('[', string_agg(${row}, ','), ']') from ${source}`, params);
   }
 
   /** Unless a loop is using them. The next statement opens new ones. */

@@ -15,13 +15,14 @@ export async function loadClaimed(
   jobs: ClaimedRow[],
   whole: boolean,
 ): Promise<(Partial<JobRow> | null)[]> {
-  const content = whole ? `(${JOB_ROW})::text` : `'{"payload":', payload, '}'`;
-  const rows = await store.jsonRows<[id: number, token: number, row: Partial<JobRow>]>(
-    `select concat('[', id, ',', token, ',', ${content}, ']') as value, now() from ${store.at}.jobs
-    where queue = $1::text and id = any ($2::text::bigint[]) and token is not null`,
+  const rows = await store.jsonRows<[id: number, token: number, content: unknown]>(
+    ["to_jsonb(id)", "to_jsonb(token)", whole ? JOB_ROW : "coalesce(payload, 'null')"],
+    `${store.at}.jobs where queue = $1::text and id = any ($2::text::bigint[]) and token is not null`,
     [jobs[0]!.queue, arrayOf(jobs.map(({ id }) => id))],
   );
-  const byClaim = new Map(rows.map(([id, token, row]) => [`${id} ${token}`, row]));
+  const byClaim = new Map(
+    rows.map(([id, token, content]) => [`${id} ${token}`, whole ? content as JobRow : { payload: content }]),
+  );
   return jobs.map(({ id, token }) => byClaim.get(`${id} ${token}`) ?? null);
 }
 
