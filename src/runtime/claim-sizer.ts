@@ -44,7 +44,12 @@ export class ClaimSizer {
   /** Claims that count limits take turns, so a second small one would only lengthen the line. */
   mustWaitForAnswer(wanted: number): boolean {
     const isSmall = wanted > 0 && wanted * this.jobsPerRun < MIN_SECOND_LIMITED_BATCH;
-    return isSmall && this.#inFlight.size > 0 && this.#tracker.allLimited;
+    return isSmall && [...this.#inFlight].some(({ queues }) => !isSlow(queues)) && this.#tracker.allLimited;
+  }
+
+  /** A slow claim leaves half the slots to the claims that resume at the cursor meanwhile. */
+  wantedFrom(queues: QueueRequest[], wanted: number): number {
+    return isSlow(queues) ? Math.min(wanted, Math.ceil(this.#loop.settings.concurrency / 2)) : wanted;
   }
 
   /** A request costs the database as much as dozens of jobs. It is worth that once half of those fetched ahead have started. */
@@ -97,4 +102,8 @@ export class ClaimSizer {
   freeSlots(): number {
     return this.#loop.settings.concurrency - this.#slots.busy - this.#slots.waiting - this.#requested();
   }
+}
+
+function isSlow(queues: QueueRequest[]): boolean {
+  return queues.some((request) => request.isSlow);
 }

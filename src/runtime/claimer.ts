@@ -101,14 +101,15 @@ export class Claimer {
     this.wakeAt = now < this.#retryAt ? this.#retryAt : Infinity;
     while (this.#inFlight.size < MAX_REQUESTS_IN_FLIGHT && now >= this.#retryAt) {
       if (this.#claimForLentSlot(now)) continue;
-      const wanted = this.isAccepting(now) ? this.#sizer.wanted(now) : 0;
-      if (this.#isTooSoon(wanted, now)) return;
-      const asksQueues = wanted > 0 || (reportOnly && !this.busy && this.#tracker.mayHaveJobs);
+      const room = this.isAccepting(now) ? this.#sizer.wanted(now) : 0;
+      if (this.#isTooSoon(room, now)) return;
+      const asksQueues = room > 0 || (reportOnly && !this.busy && this.#tracker.mayHaveJobs);
       if (!asksQueues && (!this.#outcomes.hasUnsent || this.#sizer.hasLimitedBacklog())) return;
+      const mayResume = room > 0 && this.#loop.settings.concurrency > 1;
+      const queues = asksQueues ? this.#tracker.nextRequests(now, mayResume) : [];
+      const wanted = this.#sizer.wantedFrom(queues, room);
       const terms = this.#terms(this.#sizer.freeSlots());
       terms.spare_jobs = this.#sizer.spareJobs(wanted);
-      const mayResume = wanted > 0 && this.#loop.settings.concurrency > 1;
-      const queues = asksQueues ? this.#tracker.nextRequests(now, mayResume) : [];
       this.#sentAt = now;
       void this.#send({ queues, wanted, terms, sentAt: now });
     }

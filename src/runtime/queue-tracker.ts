@@ -2,7 +2,7 @@ import { describeValue } from "../base/text.ts";
 import { queueSpec, type QueueStatus, resumingAt } from "../store/wire.ts";
 import type { Definition } from "../tasks/definition.ts";
 import type { LoopContext } from "./loop-context.ts";
-import { ScanCursor } from "./scan-cursor.ts";
+import { type CursorUse, ScanCursor } from "./scan-cursor.ts";
 import { limitsIn, renamedIn, type WorkerTasks } from "./worker-tasks.ts";
 
 /** Delays before asking again for jobs that another transaction had locked. After the last, the poll takes over. */
@@ -71,12 +71,12 @@ export class QueueState {
 }
 
 /** One queue's part in a claim request. */
-export interface QueueRequest {
+export interface QueueRequest extends CursorUse {
   readonly queue: QueueState;
   /** The queue's count when the request was sent. */
   readonly markCount: number;
-  /** It resumes at the cursor, instead of scanning from the head. */
-  readonly resumed: boolean;
+  /** It scans from the head, past a pile of dead index entries. */
+  readonly isSlow: boolean;
   readonly spec: string;
 }
 
@@ -231,7 +231,8 @@ export class QueueTracker {
         from_front: hasDeadLanes || queue.frontSufficed,
         leases_from: hasDeadLanes ? this.leasesFrom : undefined,
       });
-      requests.push({ queue, markCount, resumed: Boolean(from), spec });
+      const { headScans, isPiledUp } = cursor;
+      requests.push({ queue, markCount, resumed: Boolean(from), headScans, isSlow: !from && isPiledUp, spec });
       if (requests.length === MAX_QUEUES_PER_CLAIM) break;
     }
     // The first goes to the back now, so that a second request in flight begins with another queue.
@@ -252,8 +253,9 @@ export class QueueTracker {
       );
   }
 
-  answered({ queue, markCount, resumed }: QueueRequest, status: QueueStatus, now: number): void {
-    queue.cursor.answered(status, resumed, now);
+  answered(request: QueueRequest, status: QueueStatus, now: number): void {
+    const { queue, markCount, resumed } = request;
+    const isOutdated = !queue.cursor.answered(status, request, now);
     queue.hasJobsLeft = status.left ?? false;
     queue.limited = status.counted_limits ?? false;
     queue.frontSufficed = status.front_sufficed;
@@ -272,7 +274,7 @@ export class QueueTracker {
     queue.headScanAt = headScanAt > now ? headScanAt : Infinity;
     this.wakeAt = Math.min(this.wakeAt, queue.wakeAt);
     this.#mayHaveJobs.delete(queue);
-    if (status.again === "now" || headScanAt <= now || queue.markCount !== markCount) {
+    if (status.again === "now" || isOutdated || headScanAt <= now || queue.markCount !== markCount) {
       this.#mayHaveJobs.add(queue);
     }
     if (status.missing_key) this.#warnOfMissingKey(queue.name, status.missing_key);

@@ -12,11 +12,21 @@ const PILED_UP_MS = 3;
 /** Then an empty queue's cursor goes back at least this far, for the jobs of transactions that committed late. */
 const LOOK_BACK_MS = 250;
 
+/** How a claim used the cursor. */
+export interface CursorUse {
+  /** It resumes at the cursor, instead of scanning from the head. */
+  readonly resumed: boolean;
+  /** The cursor's count when the claim was sent. */
+  readonly headScans: number;
+}
+
 /**
  * Where a queue's last claim ended. Dead index entries make a scan from the head slow, so claims resume at the cursor.
  * But only a scan from the head finds a job that sorts before the cursor, so this also says when one is due.
  */
 export class ScanCursor {
+  /** How many scans from the head have been answered. */
+  headScans = 0;
   #position: unknown;
   readonly #head = new ScanThrottle(SLOW_SCAN_MS, SCAN_SPACING_FACTOR);
   readonly #lookAhead = new ScanThrottle(SLOW_SCAN_MS, SCAN_SPACING_FACTOR);
@@ -59,9 +69,14 @@ export class ScanCursor {
     return this.isPiledUp && now >= this.#lookAhead.dueAt;
   }
 
-  answered({ from, cost = 0, look_ahead_cost, again }: QueueStatus, resumed: boolean, now: number): void {
+  /** Gives false if the answer says nothing of the jobs at the cursor. */
+  answered({ from, cost = 0, look_ahead_cost, again }: QueueStatus, request: CursorUse, now: number): boolean {
+    const { resumed, headScans } = request;
     if (look_ahead_cost !== undefined) this.#lookAhead.measured(look_ahead_cost, now);
+    // A scan from the head has moved the cursor since, and there may be more jobs where that one stopped.
+    if (resumed && headScans !== this.headScans && this.isPiledUp) return false;
     if (!resumed) {
+      this.headScans++;
       this.#head.measured(cost, now);
       this.#verySlowScans = cost > PILED_UP_MS ? this.#verySlowScans + 1 : 0;
     }
@@ -73,5 +88,6 @@ export class ScanCursor {
       this.#position = resumed ? this.#earlier.older : from ?? this.#earlier.older;
     } // A claim that resumed and found nothing cannot tell that the queue is empty, so the next starts at the head.
     else this.#position = resumed ? undefined : from;
+    return true;
   }
 }
