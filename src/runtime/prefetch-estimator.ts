@@ -41,7 +41,7 @@ export class PrefetchEstimator {
   }
 
   recordRoundTrip(ms: number, jobs: number): void {
-    this.#roundTripMs += (ms - this.#roundTripMs) * 0.3;
+    this.#roundTripMs += (ms - this.#roundTripMs) * (this.#roundTripMs === 0 ? 1 : 0.3);
     if (jobs < MIN_BATCH_LIMIT) return;
     const fitting = Math.min(Math.max(jobs * TARGET_ROUND_TRIP_MS / ms, MIN_BATCH_LIMIT), MAX_BATCH_LIMIT);
     this.#batchLimit = Math.round(this.#batchLimit + (fitting - this.#batchLimit) * 0.3);
