@@ -26,7 +26,13 @@ function nodeCipher(bytes: Bytes): Cipher {
   return {
     encrypt(nonce, bound, plain): Uint8Array {
       const cipher = createCipheriv(ALGORITHM, key, nonce).setAAD(bound);
-      return Buffer.concat([cipher.update(plain), cipher.final(), cipher.getAuthTag()]);
+      const text = cipher.update(plain);
+      // This computes the tag, and in GCM adds no bytes.
+      cipher.final();
+      const sealed = Buffer.allocUnsafe(text.length + TAG_BYTES);
+      sealed.set(text);
+      sealed.set(cipher.getAuthTag(), text.length);
+      return sealed;
     },
     decrypt(nonce, bound, sealed): Uint8Array {
       if (sealed.length < TAG_BYTES) throw new RangeError("Too short for a tag");

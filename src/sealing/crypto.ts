@@ -62,7 +62,7 @@ export function seal(json: string, mode: Seal, key: SealKey, place: Binding): st
   const nonce = crypto.getRandomValues(Buffer.allocUnsafe(NONCE_BYTES));
   const envelopeOf = (data: Uint8Array): string =>
     `{"${TAG}":"encrypted","key":"${key.id}","nonce":"${toBase64(nonce)}","data":"${toBase64(data)}"}`;
-  const data = key.cipher.encrypt(nonce, utf8(JSON.stringify(place)), utf8(json));
+  const data = key.cipher.encrypt(nonce, boundBytes(place), utf8(json));
   return data instanceof Promise ? data.then(envelopeOf) : envelopeOf(data);
 }
 
@@ -78,7 +78,7 @@ export async function unseal(stored: unknown, key: SealKey, place: Binding): Pro
   const { key: id, mac, value, nonce, data } = stored as Record<string, unknown>;
   try {
     if (id === key.id && mode === "encrypt") {
-      const plain = await key.cipher.decrypt(nonceOf(nonce), utf8(JSON.stringify(place)), bufferFromBase64(data)!);
+      const plain = await key.cipher.decrypt(nonceOf(nonce), boundBytes(place), bufferFromBase64(data)!);
       return JSON.parse(decoder.decode(plain));
     }
     if (id === key.id && await crypto.subtle.verify("HMAC", key.mac, fromBase64(mac)!, signedBytes(value, place))) {
@@ -94,6 +94,15 @@ export async function unseal(stored: unknown, key: SealKey, place: Binding): Pro
 export async function blind(text: string, secret: SealKey, purpose: string): Promise<string> {
   const mac = await crypto.subtle.sign("HMAC", secret.mac, utf8(JSON.stringify([purpose, text])));
   return toBase64(new Uint8Array(mac, 0, 24));
+}
+
+/** The payloads of one task all have the same binding, so its bytes are kept. */
+let lastBound = { text: "", bytes: utf8("") };
+
+function boundBytes(place: Binding): Uint8Array<ArrayBuffer> {
+  const text = JSON.stringify(place);
+  if (text !== lastBound.text) lastBound = { text, bytes: utf8(text) };
+  return lastBound.bytes;
 }
 
 function nonceOf(stored: unknown): Uint8Array<ArrayBuffer> {
