@@ -22,20 +22,24 @@ const MAX_CHAIN = 8;
 
 /** Never throws, and takes at most MAX_ERROR bytes as JSON. */
 export function describeFailure(thrown: unknown): Failure {
-  const code = isInstance(thrown, DueqError) && clip(textAt(thrown, "code"), 100);
-  const stack = code ? "" : stackOf(thrown);
-  // The cause of one of dueq's own errors may quote a payload.
-  const chain = code ? [] : chainOf(thrown);
-  const cause = chain.slice(1).map(lineOf).findLast(Boolean);
-  const codes = [...new Set(chain.flatMap(codesOf))].join(" ");
-  return {
+  const failure: Failure = {
     name: clip(textAt(thrown, "name") || "Error", 200),
     message: clip(messageOf(thrown), MAX_ERROR / 2 - 300),
-    ...(code && { code }),
-    ...(cause && { cause: clip(cause, 200) }),
-    ...(codes && { codes: clip(codes, 100) }),
-    ...(stack && { stack: clip(stack, MAX_ERROR / 2 - 600) }),
   };
+  const code = isInstance(thrown, DueqError) && clip(textAt(thrown, "code"), 100);
+  // The cause of one of dueq's own errors may quote a payload.
+  if (code) return { ...failure, code };
+  let cause = "";
+  const codes: string[] = [];
+  chainOf(thrown).forEach((error, depth) => {
+    if (depth > 0) cause = lineOf(error) || cause;
+    for (const own of codesOf(error)) if (!codes.includes(own)) codes.push(own);
+  });
+  const stack = stackOf(thrown);
+  if (cause) failure.cause = clip(cause, 200);
+  if (codes.length > 0) failure.codes = clip(codes.join(" "), 100);
+  if (stack) failure.stack = clip(stack, MAX_ERROR / 2 - 600);
+  return failure;
 }
 
 /** All of a failure, for a person to read. */
@@ -62,10 +66,14 @@ function lineOf(cause: unknown): string {
 }
 
 function codesOf(error: unknown): string[] {
-  const statuses = [read(error, "status"), read(error, "statusCode"), read(read(error, "response"), "status")];
-  return [read(error, "code"), ...statuses.filter(Number.isInteger)]
-    .filter((code) => typeof code === "string" || typeof code === "number")
-    .map(String).filter((code) => /^\S{1,60}$/.test(code));
+  const code = read(error, "code");
+  const codes = (typeof code === "string" || typeof code === "number") && /^\S{1,60}$/.test(`${code}`)
+    ? [`${code}`]
+    : [];
+  for (const status of [read(error, "status"), read(error, "statusCode"), read(read(error, "response"), "status")]) {
+    if (Number.isInteger(status)) codes.push(`${status}`);
+  }
+  return codes;
 }
 
 function stackOf(thrown: unknown): string {

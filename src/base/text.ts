@@ -21,10 +21,10 @@ export function byteLength(text: string): number {
 
 /** Storable text that takes at most `bytes` as a JSON string. */
 export function clip(text: string, bytes: number): string {
+  // A character takes at most six bytes, as an escape.
+  if (6 * text.length + 2 <= bytes && isStorable(text)) return text;
   const clean = (part: string): string => part.replace(ALL_UNSTORABLE, "\ufffd");
   let clipped = clean(text.slice(0, bytes));
-  // A character takes at most six bytes, as an escape.
-  if (6 * clipped.length + 2 <= bytes) return clipped;
   while (byteLength(JSON.stringify(clipped)) > bytes) clipped = clean(clipped.slice(0, clipped.length * 0.9)) + "…";
   return clipped;
 }

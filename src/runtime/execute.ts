@@ -71,7 +71,8 @@ async function runDueqJob(loop: LoopContext, attempt: Attempt): Promise<void> {
     if (!inputIsValid && hasCode(thrown, "missing_key")) {
       return attempt.end(postponeForMissingKey(loop, attempt, thrown));
     }
-    attempt.end(attempt.interruption ?? await failure(attempt, thrown, inputIsValid));
+    const outcome = attempt.interruption ?? failure(attempt, thrown, inputIsValid);
+    attempt.end(outcome instanceof Promise ? await outcome : outcome);
   }
 }
 
@@ -146,16 +147,19 @@ async function callInTransaction(loop: LoopContext, attempt: Attempt, input: unk
   return attempt.outcome ?? interruptionOf(attempt) ?? await completion(loop, attempt, result);
 }
 
-/** `inputIsValid` says that the payload had been opened and validated. */
-async function failure(attempt: Attempt, thrown: unknown, inputIsValid: boolean): Promise<Outcome> {
+/** `inputIsValid` says that the payload had been opened and validated. A promise only for an encrypted job. */
+function failure(attempt: Attempt, thrown: unknown, inputIsValid: boolean): Outcome | Promise<Outcome> {
   const cause = isInstance(thrown, Unstorable) ? thrown.cause : thrown;
   const badInput = !inputIsValid && isBadInput(cause);
   const final = badInput || isInstance(thrown, Unstorable) || isInstance(thrown, PermanentError) ||
     hasCode(cause, "invalid_step");
   // A process of another deploy may have the schema, or the custom type, that this payload was made for.
   const bad_input = badInput && hasCode(cause, "invalid_input", "invalid_payload");
-  const error = await attempt.envelope.sealError(cause);
-  return { kind: "fail", error, cause, final: final || undefined, bad_input: bad_input || undefined };
+  const outcomeWith = (error: string): Outcome => (
+    { kind: "fail", error, cause, final: final || undefined, bad_input: bad_input || undefined }
+  );
+  const error = attempt.envelope.sealError(cause);
+  return typeof error === "string" ? outcomeWith(error) : error.then(outcomeWith);
 }
 
 function postponeForMissingKey({ engine }: LoopContext, { id, definition }: Attempt, { message }: DueqError): Outcome {

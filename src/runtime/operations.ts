@@ -1,6 +1,6 @@
 // Turns outcomes into the operations that record them.
 import { arrayOf } from "../store/rows.ts";
-import { objectById, operation, resultsById, stamped } from "../store/wire.ts";
+import { objectById, operation, resultsById, stampedList } from "../store/wire.ts";
 import type { Attempt } from "./attempt.ts";
 
 /** Equal for attempts of one claim and task whose outcomes can share an operation. Undefined for one that cannot. */
@@ -37,7 +37,7 @@ export function operationOf(attempts: Attempt[], notify: boolean, detail: boolea
     case "fail": {
       const { error, final, bad_input, unstarted } = outcome;
       if (sharedKindOf(attempts[0]!)) {
-        const fields = { queue, token, ids, defaults: settings, final, notify: wakes } as const;
+        const fields = { queue, token, ids, defaults: settings, retries: number - 1, final, notify: wakes } as const;
         return operation({ kind: "fail_many", ...fields, detail: detail || !!on_failure || undefined }, {
           errors: objectById(attempts.map(stampedError)),
           dead_letter: deadLetter,
@@ -82,5 +82,5 @@ export function operationOf(attempts: Attempt[], notify: boolean, detail: boolea
 }
 
 function stampedError({ id, number, claim, outcome }: Attempt): [id: number, json: string] {
-  return [id, stamped((outcome as { error: string }).error, `"attempt":${number},"worker":"${claim.worker}"`)];
+  return [id, stampedList((outcome as { error: string }).error, `"attempt":${number},"worker":"${claim.worker}"`)];
 }

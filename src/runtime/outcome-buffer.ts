@@ -121,7 +121,7 @@ export class OutcomeBuffer {
       } else if (answer === true || (answer === false && attempts[0]!.answerLost)) {
         reporter.report.released += attempts.length;
       } else if (answer && "by_id" in answer) {
-        for (const attempt of attempts) this.#recordedFailure(attempt, answer.by_id[attempt.id]);
+        for (const attempt of attempts) this.#recordedFailure(attempt, answer.all ?? answer.by_id[attempt.id]);
       } else if (answer) this.#recordedFailure(attempts[0]!, answer);
     });
   }

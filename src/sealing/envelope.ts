@@ -48,9 +48,10 @@ export class Envelope {
   }
 
   /** The JSON text of an entry for `errors`. */
-  async sealError(thrown: unknown): Promise<string> {
+  sealError(thrown: unknown): Promise<string> | string {
     const json = JSON.stringify(describeFailure(thrown));
-    return this.mode === "encrypt" ? `{"sealed":${await this.seal(json, "error")}}` : json;
+    if (this.mode !== "encrypt") return json;
+    return Promise.resolve(this.seal(json, "error")).then((sealed) => `{"sealed":${sealed}}`);
   }
 
   async openError(stored: StoredError): Promise<Failure> {

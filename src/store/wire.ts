@@ -131,7 +131,7 @@ export type Operation =
     | { kind: "verify"; ids: string }
     | { kind: "refund"; id: number; worker: string; attempt: number }
     | ({ kind: "fail"; id: number | string; defaults?: object; schedule_at?: Moment } & FailureFlags)
-    | { kind: "fail_many"; ids: string; defaults?: object; final?: true; detail?: true }
+    | { kind: "fail_many"; ids: string; defaults?: object; retries: number; final?: true; detail?: true }
     | { kind: "stall"; id: number; defaults: object }
     | { kind: "postpone"; id: number; until: Moment | undefined; children: string; waiting?: object }
   );
@@ -144,9 +144,14 @@ export type Answer = number[] | FailedJob | FailedJobs | boolean | null;
 
 export type FailedJob = JobRow & { needs_dead_letter?: true };
 
-/** The answer to fail_many: by id, the new state or the whole row of each job that the token held. */
+type StateAfterFailure = "scheduled" | "ready" | "failed";
+
+/** The answer to fail_many. */
 export interface FailedJobs {
-  by_id: Record<number, "scheduled" | "ready" | "failed" | FailedJob | undefined>;
+  /** The new state or the whole row of each job that the token held. */
+  by_id: Record<number, StateAfterFailure | FailedJob | undefined>;
+  /** In the place of that, if the token held them all and their new state is the same. */
+  all?: StateAfterFailure;
 }
 
 /** An operation as JSON text. The members of `json` are JSON text already. */
@@ -173,9 +178,9 @@ export function objectById(values: [id: number | string, json: string][]): strin
   return `{${values.map(([id, json]) => `"${id}":${json}`).join(",")}}`;
 }
 
-/** The JSON text of an error with more members, which are JSON text without braces. */
-export function stamped(error: string, members: string): string {
-  return `${error.slice(0, -1)},${members}}`;
+/** A list of one error, with more members. Both are JSON text, the members without braces. */
+export function stampedList(error: string, members: string): string {
+  return `[${error.slice(0, -1)},${members}}]`;
 }
 
 /** A JSON array of items that are JSON text already. */

@@ -243,3 +243,25 @@ dbTest("a job that got past its error and now waits is in no group, nor in a gro
   assert.deepEqual((await dueq.jobs(groups[0].filter)).map(({ id }) => id), [retrying.id]);
   assert.equal(await dueq.cancel(groups[0].filter), 1);
 });
+
+dbTest("a unique key finds its jobs in every queue, task and state", async ({ dueq }) => {
+  const tasks = ["a", "b"].flatMap((queue) =>
+    ["x", "y"].map((name) => dueq.queue(queue).task({ name: queue + name }, (_: string) => {}))
+  );
+  const finished = await tasks[0]("", { unique_key: "wanted" });
+  await dueq.drain();
+  const holders = [];
+  for (const task of tasks) {
+    await task("", { unique_key: "other" });
+    holders.push(await task("", { unique_key: "wanted" }));
+  }
+  const message = await dueq.queue("b").put("", { unique_key: "wanted" });
+  const found = async (filter = {}) =>
+    (await dueq.jobs({ unique_key: "wanted", ...filter })).map(({ id }) => id).sort((a, b) => +a - +b);
+  const ids = (jobs) => jobs.map(({ id }) => id);
+  assert.deepEqual(await found(), ids([finished, ...holders, message]));
+  assert.deepEqual(await found({ queue: "a" }), ids([finished, ...holders.slice(0, 2)]));
+  assert.deepEqual(await found({ queue: "b" }), ids([...holders.slice(2), message]));
+  assert.deepEqual(await found({ task: "ax", state: "ready" }), ids([holders[0]]));
+  assert.deepEqual(await found({ queue: "none" }), []);
+});

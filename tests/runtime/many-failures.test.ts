@@ -83,3 +83,14 @@ dbTest("a stored stack has the handler's frames, and not the worker's", async ({
   assert.match(stack, /declined\n.*chargeCard/);
   assert.doesNotMatch(stack, /runDueqJob|Slots|slots\.ts/);
 });
+
+dbTest("jobs of one claim that have been retried more and less often each take their own next wait", async (t) => {
+  const options = { name: "throws", retry_in: ["1h", "2h", "3h"], max_retries: 3 };
+  const jobs = await t.dueq.task(options, (_: number) => assert.fail()).many(range(8));
+  // The first job's attempts suggest that it is on its last try, but they were handed back or stalled.
+  await t.sql(`update dueq.jobs set attempt = 3, retries = (id - ${jobs[0].id}) % 4`);
+  await t.dueq.drain({ concurrency: 20 });
+  const hours = await t.sql(`select case when state = 'scheduled'
+    then round(extract(epoch from wake_at - started_at) / 3600)::text else state end as next from dueq.jobs order by id`);
+  assert.deepEqual(hours.map(({ next }) => next), ["1", "2", "3", "failed", "1", "2", "3", "failed"]);
+});

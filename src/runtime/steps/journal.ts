@@ -239,7 +239,7 @@ export class StoredJournal implements Journal, ParkedRun {
     const { attempt } = this;
     this.#failing = true;
     // The message may hold the name of a step, which an encrypted job hides.
-    void attempt.envelope.sealError(error).then((sealed) =>
+    void Promise.resolve(attempt.envelope.sealError(error)).then((sealed) =>
       attempt.end({ kind: "fail", error: sealed, cause: error, final: true }, error)
     );
   }

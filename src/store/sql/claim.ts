@@ -115,7 +115,7 @@ begin
       when 'release' then
         to_jsonb(release(_queue, _token, (_it ->> 'ids')::bigint[], (_it ->> 'unstarted')::bigint[]))
       when 'fail' then fail(_queue, (_it ->> 'id')::bigint, _token, _it -> 'error', _it -> 'defaults', _it)
-      when 'fail_many' then fail_many(_queue, _token, (_it ->> 'ids')::bigint[], _it -> 'errors', _it -> 'defaults', _it - 'errors')
+      when 'fail_many' then fail_many(_queue, _token, (_it ->> 'ids')::bigint[], _it -> 'errors', _it - 'errors')
       when 'stall' then record_stall(_queue, (_it ->> 'id')::bigint, _token, _it -> 'error', _it -> 'defaults', _it -> 'dead_letter')
       when 'postpone' then
         to_jsonb(postpone(_queue, (_it ->> 'id')::bigint, _token, _it -> 'until', (_it ->> 'children')::bigint[], _it -> 'waiting'))

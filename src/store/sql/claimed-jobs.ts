@@ -1,5 +1,6 @@
 import {
   claimedColumns,
+  fromNow,
   isObsolete,
   JOB_LOST,
   MAX_INLINE_BYTES,
@@ -64,7 +65,7 @@ begin
   -- Each job has a commit of its own, so the usual one is spared the lists of the function complete.
   update jobs
   set state = 'completed', token = null, holder = null, finished_at = _now, result = _result,
-    wake_at = (_utc + coalesce(keep, _keep)) at time zone 'UTC'
+    wake_at = ${fromNow("coalesce(keep, _keep)")}
   where queue = _queue and id = _id and token = _token and coalesce(keep, _keep) <> '0' and not ${IN_TREE};
   if not found then
     if record_outcomes(jsonb_build_array(jsonb_build_object('kind', 'complete', 'queue', _queue, 'token', _token,

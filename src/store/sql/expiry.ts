@@ -1,5 +1,5 @@
 import { defaultMs } from "../../base/job-options.ts";
-import { EARLIER_ERRORS, PLPGSQL } from "./header.ts";
+import { EARLIER_ERRORS, fromNow, PLPGSQL } from "./header.ts";
 
 /** The jobs in the index jobs_expiring: they have an `expire_at`, and wait. */
 const EXPIRING = "expire_at is not null and finished_at is null and token is null";
@@ -17,7 +17,6 @@ create or replace function @schema@.expire(_queue text, _now timestamptz, _limit
 declare
   _error constant jsonb := '{"name": "DueqError", "code": "expired", "message": "The job passed its expire_at while it waited."}';
   _stamped jsonb := _error || jsonb_build_object('at', _now);
-  -- Citus allows no time zone arithmetic on a column in an UPDATE.
   _utc timestamp := _now at time zone 'UTC';
   _ids bigint[];
   _in_trees bigint[];
@@ -36,7 +35,7 @@ begin
   end if;
   update jobs
   set state = 'cancelled', finished_at = _now, holder = null,
-    wake_at = (_utc + coalesce(keep_failed, '${defaultMs("keep_failed") / 1000} seconds')) at time zone 'UTC',
+    wake_at = ${fromNow(`coalesce(keep_failed, '${defaultMs("keep_failed") / 1000} seconds')`)},
     errors = ${EARLIER_ERRORS}
       || jsonb_set(_stamped, '{attempt}', jsonb_in(int4out(attempt)))
   where queue = _queue and id = any (_ids);

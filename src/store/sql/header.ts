@@ -46,6 +46,14 @@ export function msSince(began: string): string {
   return `date_part('epoch', clock_timestamp() - ${began}) * 1000`;
 }
 
+/**
+ * The time `wait` after `_utc`, a variable that holds the time now in UTC. Citus allows no arithmetic that depends on the
+ * session's time zone in an UPDATE. A zone's name would be looked up for every row, so this gives its offset.
+ */
+export function fromNow(wait: string): string {
+  return `(_utc + ${wait}) at time zone interval '0'`;
+}
+
 /** Whether one of the caller's `_keys` opens the job. */
 export const OPENABLE = "(key_id is null or key_id = any (_keys))";
 

@@ -1,4 +1,4 @@
-import { asJson, CLAIMABLE, MAX_ANSWER, ORDER, PINNED, PLPGSQL } from "./header.ts";
+import { asJson, CLAIMABLE, fromNow, MAX_ANSWER, ORDER, PINNED, PLPGSQL } from "./header.ts";
 import { QUEUE_IS_PAUSED, WHOLE_QUEUE } from "./queue-controls.ts";
 
 /** For a message that has no `timeout`, when the consumer gives no lease. */
@@ -35,7 +35,6 @@ create or replace function @schema@.claim_messages(
 ) returns text ${PINNED} as $$
 declare
   _now timestamptz := clock();
-  -- Citus allows no time zone arithmetic on a column in an UPDATE.
   _utc timestamp := _now at time zone 'UTC';
   _token bigint := ('x' || substr(md5(gen_random_uuid()::text), 1, 13))::bit(52)::bigint;
   _stalled jsonb;
@@ -78,7 +77,7 @@ begin
   if _ids <> '{}' then
     with delivered as (
       update jobs set state = 'running', token = _token, started_at = _now, attempt = attempt + 1,
-        wake_at = (_utc + coalesce(_lease, nullif(timeout, '0'), '${DEFAULT_LEASE}')) at time zone 'UTC'
+        wake_at = ${fromNow(`coalesce(_lease, nullif(timeout, '0'), '${DEFAULT_LEASE}')`)}
       where queue = _queue and id = any (_ids)
       returning ${DELIVERED.join(", ")}, id, priority, payload)
     select string_agg(${RENDERED_MESSAGE}, ',' order by ${ORDER}) into _messages from delivered where not _whole;

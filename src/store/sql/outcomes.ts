@@ -1,5 +1,5 @@
 import { defaultMs, JOB_OPTIONS } from "../../base/job-options.ts";
-import { asJson, PLPGSQL } from "./header.ts";
+import { asJson, fromNow, PLPGSQL } from "./header.ts";
 import { IN_TREE } from "./locks.ts";
 import { WHOLE_QUEUE } from "./queue-controls.ts";
 
@@ -102,7 +102,7 @@ begin
         update jobs
         set state = 'completed', token = null, holder = null, finished_at = _now,
           result = case when _results is not null then _results -> int8out(id)::text end,
-          wake_at = case when parent_id is null then (_utc + coalesce(keep, _keep)) at time zone 'UTC' else 'infinity' end
+          wake_at = case when parent_id is null then ${fromNow("coalesce(keep, _keep)")} else 'infinity' end
         where queue = _queue and id = any (_ids) and token = _token
           and (coalesce(keep, _keep) <> '0' or parent_id is not null) and (_roots_locked or not ${IN_TREE})
         returning id, parent_id)

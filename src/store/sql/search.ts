@@ -31,6 +31,23 @@ function walk(test: string, limit: string, columns = "id"): string {
 }
 
 export const search: string = `
+-- The jobs with one of these unique keys, in any state. Those that still hold theirs take a probe for each queue and task.
+create or replace function @schema@.find_by_unique_key(_only text, _keys text[]) returns bigint[] stable ${PINNED} as $$
+declare
+  _ids bigint[] := array(select id from jobs where unique_key = any (_keys) and holder is null);
+  _queue text := coalesce(_only, '');
+  _task text := '';
+begin
+  loop
+    _ids := _ids || array(
+      select id from jobs where queue = _queue and coalesce(task, '') = _task and unique_key = any (_keys) and holder is not null);
+    select queue, coalesce(task, '') into _queue, _task from jobs
+    where holder is not null and (queue, coalesce(task, '')) > (_queue, _task) order by 1, 2 limit 1;
+    exit when not found or _queue <> _only;
+  end loop;
+  return _ids;
+end $$;
+
 -- The first jobs that match, by id, as { ids, complete }. Only a "quick" search can be incomplete.
 create or replace function @schema@.find_ids(_request jsonb) returns jsonb stable ${PINNED} as $$
 declare
@@ -53,8 +70,9 @@ declare
   _ids bigint[] := '{}';
 begin
   if _unique_keys is not null then
+    _ids := find_by_unique_key(_only, _unique_keys);
     _ids := array(
-      select id from jobs where unique_key || '' = any (_unique_keys) and unique_key is not null
+      select id from jobs where id = any (_ids)
         and (_parent is null or parent_id = _parent) and ${IN_GROUPS} and ${MATCHES});
   elsif _parent is not null then
     _ids := array(select id from jobs where parent_id = _parent and ${IN_GROUPS} and ${MATCHES});

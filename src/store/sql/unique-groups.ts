@@ -8,9 +8,10 @@ const INSERT_GROUP =
       select id, nullif(payload, ${UNDEFINED}), pg_column_size(payload), coalesce(own ->> 'key', _job.key), own ->> 'subject',
         unique_key, case when unique_key is not null then _job.enqueued_by end, _job.max_delay_ms, _job.request_digest,
         ${ofJob(SHARED_COLUMNS)}
-      from rows from (unnest(_ids), unnest(_keys), jsonb_array_elements(_payloads), jsonb_array_elements(_job_keys))
-        as given (id, unique_key, payload, own)
-      order by unique_key collate "C", id`;
+      from (
+        select * from rows from (unnest(_ids), unnest(_keys), jsonb_array_elements(_payloads), jsonb_array_elements(_job_keys))
+          as given (id, unique_key, payload, own)
+        order by unique_key collate "C", id) sorted`;
 
 const NOT_EXPIRED = "(token is null and expire_at <= _job.enqueued_at) is not true";
 

@@ -158,8 +158,7 @@ declare
   _earlier bigint;
 begin
   select id into _earlier from jobs
-  where queue = _job.queue and task = _job.task and unique_key || '' = _job.unique_key and unique_key is not null
-    and holder is null limit 1;
+  where queue = _job.queue and task = _job.task and unique_key = _job.unique_key and holder is null limit 1;
   if not found then
     return _job.id;
   end if;

@@ -23,7 +23,7 @@ end $$;
 
 do $$
 declare
-  _names text := (select string_agg(distinct name::text, ', ') from (select proname || '()' from pg_proc where pronamespace = (select oid from pg_namespace where nspname = current_schema()) and proname = any ('{clock,caller,signal,signal_all,signal_committed,require,ms_to_interval,to_timestamptz,interval_to_ms,longest_backoff_ms,backoff_jitter,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,insert_many_unique,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,fail_many,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,list_peers,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,has_urgent_jobs,record_outcomes,record_and_claim,add_claimed,complete_in_transaction,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,prefers_front,find_front,is_front_full,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,on_change,watch_trigger,unwatch,watch_options,watch,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,scan_ids,activity,most_late,group_failures,failure_groups,reapply_grants}'::text[])
+  _names text := (select string_agg(distinct name::text, ', ') from (select proname || '()' from pg_proc where pronamespace = (select oid from pg_namespace where nspname = current_schema()) and proname = any ('{clock,caller,signal,signal_all,signal_committed,require,ms_to_interval,to_timestamptz,interval_to_ms,longest_backoff_ms,backoff_jitter,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,insert_many_unique,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,fail_alike,fail_many,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,list_peers,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,has_urgent_jobs,record_outcomes,record_and_claim,add_claimed,complete_in_transaction,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,prefers_front,find_front,is_front_full,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,on_change,watch_trigger,unwatch,watch_options,watch,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_by_unique_key,find_ids,scan_ids,activity,most_late,group_failures,failure_groups,reapply_grants}'::text[])
     and oid not in (select oid from (
     select case relkind when 'S' then 'sequence' else 'table' end as kind, relname::text as name, oid,
       format('%I.%I', current_schema(), relname) collate "default" as identity, relacl as acl, relowner as owner, null::integer as revision
@@ -411,7 +411,7 @@ create type "dueq".picked_jobs as (
 );
 
 insert into migrations (version, oldest_revision) values (2, 2);
-create index jobs_by_unique_key on "dueq".jobs ((unique_key || '')) where unique_key is not null;
+create index jobs_by_unique_key on "dueq".jobs (unique_key) where unique_key is not null and holder is null;
 create index jobs_expiring on "dueq".jobs (queue, expire_at) where expire_at is not null and finished_at is null and token is null;
 create index schedules_by_job on "dueq".schedules (job_id) where next_at = 'infinity';
 drop index jobs_once_unique;
@@ -791,8 +791,7 @@ declare
   _earlier bigint;
 begin
   select id into _earlier from jobs
-  where queue = _job.queue and task = _job.task and unique_key || '' = _job.unique_key and unique_key is not null
-    and holder is null limit 1;
+  where queue = _job.queue and task = _job.task and unique_key = _job.unique_key and holder is null limit 1;
   if not found then
     return _job.id;
   end if;
@@ -843,9 +842,10 @@ begin
         _job.enqueued_at, _job.enqueued_by, _job.validated, _job.state, _job.queue, _job.task, _job.topic, _job.priority, _job.schedule_at,
     _job.expected_at, _job.wake_at, _job.tick, _job.parent_id, _job.timeout, _job.keep, _job.keep_failed, _job.max_retries, _job.max_stalls, _job.retry_in, _job.key_id, _job.trace,
     _job.expire_at, _job.meta
-      from rows from (unnest(_ids), unnest(_keys), jsonb_array_elements(_payloads), jsonb_array_elements(_job_keys))
-        as given (id, unique_key, payload, own)
-      order by unique_key collate "C", id;
+      from (
+        select * from rows from (unnest(_ids), unnest(_keys), jsonb_array_elements(_payloads), jsonb_array_elements(_job_keys))
+          as given (id, unique_key, payload, own)
+        order by unique_key collate "C", id) sorted;
   elsif _replace then
     return null;
   else
@@ -858,9 +858,10 @@ begin
         _job.enqueued_at, _job.enqueued_by, _job.validated, _job.state, _job.queue, _job.task, _job.topic, _job.priority, _job.schedule_at,
     _job.expected_at, _job.wake_at, _job.tick, _job.parent_id, _job.timeout, _job.keep, _job.keep_failed, _job.max_retries, _job.max_stalls, _job.retry_in, _job.key_id, _job.trace,
     _job.expire_at, _job.meta
-      from rows from (unnest(_ids), unnest(_keys), jsonb_array_elements(_payloads), jsonb_array_elements(_job_keys))
-        as given (id, unique_key, payload, own)
-      order by unique_key collate "C", id
+      from (
+        select * from rows from (unnest(_ids), unnest(_keys), jsonb_array_elements(_payloads), jsonb_array_elements(_job_keys))
+          as given (id, unique_key, payload, own)
+        order by unique_key collate "C", id) sorted
       on conflict (queue, coalesce(task, ''), unique_key) where holder is not null do nothing
       returning id)
     select coalesce(array_agg(id), '{}') into _inserted from inserted;
@@ -1417,7 +1418,7 @@ begin
         update jobs
         set state = 'completed', token = null, holder = null, finished_at = _now,
           result = case when _results is not null then _results -> int8out(id)::text end,
-          wake_at = case when parent_id is null then (_utc + coalesce(keep, _keep)) at time zone 'UTC' else 'infinity' end
+          wake_at = case when parent_id is null then (_utc + coalesce(keep, _keep)) at time zone interval '0' else 'infinity' end
         where queue = _queue and id = any (_ids) and token = _token
           and (coalesce(keep, _keep) <> '0' or parent_id is not null) and (_roots_locked or not (parent_id is not null or steps is not null))
         returning id, parent_id)
@@ -1556,78 +1557,91 @@ begin
   return array(select unnest(_ids) except select unnest(_held));
 end $$;
 
--- Records the errors of jobs of one claim and task. _errors has each by its job's id, with its attempt and worker. Jobs
--- that fare alike share an UPDATE, and those whose end concerns another job go through fail. _how is as for that, and may
--- also hold "detail". Gives the FailedJobs of store/wire.ts.
-create or replace function "dueq".fail_many(
-  _queue text, _token bigint, _ids bigint[], _errors jsonb, _defaults jsonb, _how jsonb
-) returns jsonb language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+-- Records the errors of those jobs that fare as the arguments say: they end, or are retried after _retries retries under the
+-- policy _retry_in. It leaves out any whose end concerns another job. Gives their ids and their new state.
+create or replace function "dueq".fail_alike(
+  _queue text, _token bigint, _ids bigint[], _errors jsonb, _how jsonb,
+  _is_final boolean, _retries integer, _retry_in jsonb, _roots_locked boolean,
+  out failed_ids bigint[], out new_state text
+) language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
-  _now timestamptz := clock();
-  -- Citus allows no time zone arithmetic on a column in an UPDATE.
-  _utc timestamp := _now at time zone 'UTC';
-  _stamp jsonb := jsonb_build_object('at', _now);
-  _max_retries integer := coalesce((_defaults -> 'max_retries')::integer, 3);
-  _keep interval := coalesce(ms_to_interval(_defaults -> 'keep_failed'), '1209600 seconds');
+  _max_retries integer := coalesce((_how #> '{defaults,max_retries}')::integer, 3);
   _final boolean := _how ? 'final';
-  _has_dead_letter boolean := _how ? 'dead_letter';
-  _roots_locked boolean := false;
-  _wakes boolean := false;
-  _group record;
+  _now timestamptz := clock();
+  _utc timestamp := _now at time zone 'UTC';
+  _at jsonb := to_jsonb(_now);
+  _keep interval;
   _policy jsonb;
   _wait_ms float8;
   _jitter float8;
-  _done jsonb;
-  _by_id jsonb := '{}';
-  _answered integer := 0;
+  _wakes boolean;
 begin
+  if not _is_final then
+    _policy := coalesce(_retry_in, _how #> '{defaults,retry_in}', '{}');
+    _wait_ms := longest_backoff_ms(_policy, _retries + 1);
+    _jitter := backoff_jitter(_policy);
+    new_state := case when _wait_ms > 0 then 'scheduled' else 'ready' end;
+    with done as (
+      update jobs
+      set state = new_state, token = null, waits_for = null, retries = retries + 1, schedule_at = (_utc + round(_wait_ms * (1 - _jitter * (hashint8(id # token) & 1023) / 1024.0::float8)) * interval '1 millisecond') at time zone interval '0',
+        wake_at = case when _wait_ms > 0 then (_utc + round(_wait_ms * (1 - _jitter * (hashint8(id # token) & 1023) / 1024.0::float8)) * interval '1 millisecond') at time zone interval '0' end, errors = case when errors is null then jsonb_set(_errors -> int8out(id)::text, '{0,at}', _at) else case when jsonb_array_length(errors) >= 20 then errors - 0 else coalesce(errors, '[]') end || jsonb_set(_errors -> int8out(id)::text, '{0,at}', _at) end
+      where queue = _queue and id = any (_ids) and token = _token and replaced_by is null and (_final or retries >= coalesce(max_retries, _max_retries)) = _is_final and (_roots_locked or not (parent_id is not null or steps is not null)) and retries = _retries and retry_in is not distinct from _retry_in returning id)
+    select array_agg(id), count(*) > 0 into failed_ids, _wakes from done;
+  elsif not _how ? 'dead_letter' then
+    _keep := coalesce(ms_to_interval(_how #> '{defaults,keep_failed}'), '1209600 seconds');
+    new_state := 'failed';
+    with done as (
+      update jobs
+      set state = new_state, token = null, holder = null, waits_for = null, finished_at = _now,
+        wake_at = (_utc + coalesce(keep_failed, _keep)) at time zone interval '0', errors = case when errors is null then jsonb_set(_errors -> int8out(id)::text, '{0,at}', _at) else case when jsonb_array_length(errors) >= 20 then errors - 0 else coalesce(errors, '[]') end || jsonb_set(_errors -> int8out(id)::text, '{0,at}', _at) end
+      where queue = _queue and id = any (_ids) and token = _token and replaced_by is null and (_final or retries >= coalesce(max_retries, _max_retries)) = _is_final and (_roots_locked or not (parent_id is not null or steps is not null)) and parent_id is null and coalesce(keep_failed, _keep) <> '0' returning id, key)
+    select array_agg(id), count(key) > 0 into failed_ids, _wakes from done;
+  end if;
+  if _wakes then
+    perform signal('ready', _queue);
+  end if;
+end $$;
+
+-- Records the errors of jobs of one claim and task. _errors has a list of one for each job's id, with its attempt and
+-- worker. Jobs that fare alike share an UPDATE, and the rest go through fail. _how is as for that, and also holds
+-- "defaults", the likely number of "retries" so far, and maybe "detail". Gives the FailedJobs of store/wire.ts.
+create or replace function "dueq".fail_many(_queue text, _token bigint, _ids bigint[], _errors jsonb, _how jsonb)
+returns jsonb language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
+declare
+  _max_retries integer := coalesce((_how #> '{defaults,max_retries}')::integer, 3);
+  _final boolean := _how ? 'final';
+  _retries integer := _how -> 'retries';
+  _roots_locked boolean := false;
+  _group record;
+  _done record;
+  _by_id jsonb;
+begin
+  -- Mostly all fare as their task's definition says, and then no row has to be read first.
+  _done := fail_alike(_queue, _token, _ids, _errors, _how, _final or _retries >= _max_retries, _retries, null, false);
+  if cardinality(_done.failed_ids) = cardinality(_ids) and not _how ? 'detail' then
+    return jsonb_build_object('by_id', '{}'::jsonb, 'all', _done.new_state);
+  end if;
+  select coalesce(jsonb_object_agg(id, _done.new_state), '{}') into _by_id from unnest(_done.failed_ids) id;
   for _group in
-    select array_agg(id) as ids, is_final, retry_in, retries, in_tree, bool_or(key is not null) as has_keys from (
-      select id, key, retry_in, retries, parent_id, keep_failed, (parent_id is not null or steps is not null) as in_tree,
-        _final or retries >= coalesce(max_retries, _max_retries) as is_final
-      from jobs where queue = _queue and id = any (_ids) and token = _token) held
-    where not (is_final and (_has_dead_letter or parent_id is not null or coalesce(keep_failed, _keep) = '0'))
-    group by is_final, retry_in, retries, in_tree
+    select array_agg(id) as ids, (_final or retries >= coalesce(max_retries, _max_retries)) as is_final, retries, retry_in, (parent_id is not null or steps is not null) as in_tree
+    from jobs where queue = _queue and id = any (_ids) and token = _token and replaced_by is null group by 2, 3, 4, 5
   loop
     if _group.in_tree and not _roots_locked then
       _roots_locked := lock_roots(_ids);
     end if;
-    if _group.is_final then
-      with done as (
-        update jobs
-        set state = 'failed', token = null, holder = null, waits_for = null, finished_at = _now,
-          wake_at = (_utc + coalesce(keep_failed, _keep)) at time zone 'UTC',
-          errors = case when jsonb_array_length(errors) >= 20 then errors - 0 else coalesce(errors, '[]') end || (_errors -> int8out(id)::text || _stamp)
-        where queue = _queue and id = any (_group.ids) and token = _token and replaced_by is null returning id, state)
-      select jsonb_object_agg(id, state), _answered + count(*) into _done, _answered from done;
-    else
-      _policy := coalesce(_group.retry_in, _defaults -> 'retry_in', '{}');
-      _wait_ms := longest_backoff_ms(_policy, _group.retries + 1);
-      _jitter := backoff_jitter(_policy);
-      with done as (
-        update jobs
-        set state = case when _wait_ms > 0 then 'scheduled' else 'ready' end, token = null, waits_for = null,
-          retries = retries + 1, schedule_at = (_utc + round(_wait_ms * (1 - _jitter * (hashint8(id # token) & 1023) / 1024.0::float8)) * interval '1 millisecond') at time zone 'UTC',
-          wake_at = case when _wait_ms > 0 then (_utc + round(_wait_ms * (1 - _jitter * (hashint8(id # token) & 1023) / 1024.0::float8)) * interval '1 millisecond') at time zone 'UTC' end,
-          errors = case when jsonb_array_length(errors) >= 20 then errors - 0 else coalesce(errors, '[]') end || (_errors -> int8out(id)::text || _stamp)
-        where queue = _queue and id = any (_group.ids) and token = _token and replaced_by is null returning id, state)
-      select jsonb_object_agg(id, state), _answered + count(*) into _done, _answered from done;
-    end if;
-    _by_id := _by_id || coalesce(_done, '{}');
-    _wakes := _wakes or _group.has_keys or not _group.is_final;
+    _done := fail_alike(
+      _queue, _token, _group.ids, _errors, _how, _group.is_final, _group.retries, _group.retry_in, _roots_locked);
+    select _by_id || coalesce(jsonb_object_agg(id, _done.new_state), '{}') into _by_id from unnest(_done.failed_ids) id;
   end loop;
-  if _wakes then
-    perform signal('ready', _queue);
-  end if;
   if _how ? 'detail' then
     select coalesce(jsonb_object_agg(id, to_jsonb(jobs) - array['logs', case when (jobs).payload is null then 'payload' else '' end, case when (jobs).result is null then 'result' else '' end, case when (jobs).progress is null then 'progress' else '' end]), '{}') into _by_id
     from jobs where queue = _queue and id = any (_ids) and _by_id ? int8out(id)::text;
   end if;
-  if _answered < cardinality(_ids) then
+  _ids := array(select id from unnest(_ids) id where not _by_id ? id::text);
+  if _ids <> '{}' then
     perform lock_roots(_ids);
-    select coalesce(jsonb_object_agg(id, fail(_queue, id, _token, _errors -> id::text, _defaults, _how)), '{}') into _done
-    from unnest(_ids) id where not _by_id ? id::text;
-    _by_id := _by_id || _done;
+    select _by_id || jsonb_object_agg(id, fail(_queue, id, _token, _errors -> id::text -> 0, _how -> 'defaults', _how))
+    into _by_id from unnest(_ids) id;
   end if;
   return jsonb_build_object('by_id', _by_id);
 end $$;
@@ -2528,7 +2542,6 @@ create or replace function "dueq".expire(_queue text, _now timestamptz, _limit i
 declare
   _error constant jsonb := '{"name": "DueqError", "code": "expired", "message": "The job passed its expire_at while it waited."}';
   _stamped jsonb := _error || jsonb_build_object('at', _now);
-  -- Citus allows no time zone arithmetic on a column in an UPDATE.
   _utc timestamp := _now at time zone 'UTC';
   _ids bigint[];
   _in_trees bigint[];
@@ -2547,7 +2560,7 @@ begin
   end if;
   update jobs
   set state = 'cancelled', finished_at = _now, holder = null,
-    wake_at = (_utc + coalesce(keep_failed, '1209600 seconds')) at time zone 'UTC',
+    wake_at = (_utc + coalesce(keep_failed, '1209600 seconds')) at time zone interval '0',
     errors = case when jsonb_array_length(errors) >= 20 then errors - 0 else coalesce(errors, '[]') end
       || jsonb_set(_stamped, '{attempt}', jsonb_in(int4out(attempt)))
   where queue = _queue and id = any (_ids);
@@ -3319,7 +3332,7 @@ begin
       when 'release' then
         to_jsonb(release(_queue, _token, (_it ->> 'ids')::bigint[], (_it ->> 'unstarted')::bigint[]))
       when 'fail' then fail(_queue, (_it ->> 'id')::bigint, _token, _it -> 'error', _it -> 'defaults', _it)
-      when 'fail_many' then fail_many(_queue, _token, (_it ->> 'ids')::bigint[], _it -> 'errors', _it -> 'defaults', _it - 'errors')
+      when 'fail_many' then fail_many(_queue, _token, (_it ->> 'ids')::bigint[], _it -> 'errors', _it - 'errors')
       when 'stall' then record_stall(_queue, (_it ->> 'id')::bigint, _token, _it -> 'error', _it -> 'defaults', _it -> 'dead_letter')
       when 'postpone' then
         to_jsonb(postpone(_queue, (_it ->> 'id')::bigint, _token, _it -> 'until', (_it ->> 'children')::bigint[], _it -> 'waiting'))
@@ -3453,7 +3466,7 @@ begin
   -- Each job has a commit of its own, so the usual one is spared the lists of the function complete.
   update jobs
   set state = 'completed', token = null, holder = null, finished_at = _now, result = _result,
-    wake_at = (_utc + coalesce(keep, _keep)) at time zone 'UTC'
+    wake_at = (_utc + coalesce(keep, _keep)) at time zone interval '0'
   where queue = _queue and id = _id and token = _token and coalesce(keep, _keep) <> '0' and not (parent_id is not null or steps is not null);
   if not found then
     if record_outcomes(jsonb_build_array(jsonb_build_object('kind', 'complete', 'queue', _queue, 'token', _token,
@@ -4874,7 +4887,6 @@ set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bit
 set enable_sort = off set enable_incremental_sort = off set jit = off as $$ -- dueq revision 2
 declare
   _now timestamptz := clock();
-  -- Citus allows no time zone arithmetic on a column in an UPDATE.
   _utc timestamp := _now at time zone 'UTC';
   _token bigint := ('x' || substr(md5(gen_random_uuid()::text), 1, 13))::bit(52)::bigint;
   _stalled jsonb;
@@ -4917,7 +4929,7 @@ begin
   if _ids <> '{}' then
     with delivered as (
       update jobs set state = 'running', token = _token, started_at = _now, attempt = attempt + 1,
-        wake_at = (_utc + coalesce(_lease, nullif(timeout, '0'), '60 seconds')) at time zone 'UTC'
+        wake_at = (_utc + coalesce(_lease, nullif(timeout, '0'), '60 seconds')) at time zone interval '0'
       where queue = _queue and id = any (_ids)
       returning queue, token, attempt, enqueued_at, topic, schedule_at, expected_at, key_id, meta, validated, id, priority, payload)
     select string_agg(concat('{"id":"', id, '","task":null', ',"queue":' || coalesce(to_json(queue)::text, 'null'), ',"token":' || coalesce(to_json(token)::text, 'null'), ',"attempt":' || coalesce(to_json(attempt)::text, 'null'), ',"enqueued_at":' || coalesce(to_json(enqueued_at)::text, 'null'), ',"topic":' || coalesce(to_json(topic)::text, 'null'), ',"schedule_at":' || coalesce(to_json(schedule_at)::text, 'null'), ',"expected_at":' || coalesce(to_json(expected_at)::text, 'null'), ',"key_id":' || coalesce(to_json(key_id)::text, 'null'), ',"meta":' || coalesce(to_json(meta)::text, 'null'), ',"validated":' || coalesce(to_json(validated)::text, 'null'), ',"payload":' || payload::text, '}'), ',' order by -priority, coalesce(expected_at, 'infinity'), coalesce(schedule_at, enqueued_at), id) into _messages from delivered where not _whole;
@@ -5749,6 +5761,25 @@ begin
   end loop;
 end $$;
 
+-- The jobs with one of these unique keys, in any state. Those that still hold theirs take a probe for each queue and task.
+create or replace function "dueq".find_by_unique_key(_only text, _keys text[]) returns bigint[] stable language plpgsql set search_path = "dueq", pg_temp
+set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
+set enable_sort = off set enable_incremental_sort = off set jit = off as $$ -- dueq revision 2
+declare
+  _ids bigint[] := array(select id from jobs where unique_key = any (_keys) and holder is null);
+  _queue text := coalesce(_only, '');
+  _task text := '';
+begin
+  loop
+    _ids := _ids || array(
+      select id from jobs where queue = _queue and coalesce(task, '') = _task and unique_key = any (_keys) and holder is not null);
+    select queue, coalesce(task, '') into _queue, _task from jobs
+    where holder is not null and (queue, coalesce(task, '')) > (_queue, _task) order by 1, 2 limit 1;
+    exit when not found or _queue <> _only;
+  end loop;
+  return _ids;
+end $$;
+
 -- The first jobs that match, by id, as { ids, complete }. Only a "quick" search can be incomplete.
 create or replace function "dueq".find_ids(_request jsonb) returns jsonb stable language plpgsql set search_path = "dueq", pg_temp
 set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_bitmapscan = off
@@ -5790,8 +5821,9 @@ declare
   _ids bigint[] := '{}';
 begin
   if _unique_keys is not null then
+    _ids := find_by_unique_key(_only, _unique_keys);
     _ids := array(
-      select id from jobs where unique_key || '' = any (_unique_keys) and unique_key is not null
+      select id from jobs where id = any (_ids)
         and (_parent is null or parent_id = _parent) and (_only is null or queue || '' = _only) and state || '' = any (_states) and id + 0 between _low and _high and (_task is null or task = _task) and (_messages is null or _messages = (task is null))
       and (_keys is null or key = any (_keys)) and (_worker is null or worker = _worker) and (_since is null or coalesce(finished_at, greatest(enqueued_at, started_at,
         case state when 'ready' then schedule_at when 'scheduled' then (errors -> -1 ->> 'at')::timestamptz end)) >= _since) and (_until is null or coalesce(finished_at, greatest(enqueued_at, started_at,
@@ -6293,7 +6325,7 @@ declare
       ('worker', 'select, insert, update, delete', 'table', '{jobs,pauses,turns,starts,overrides,workers,entries,schedule_runs,limits_lock,taken_keys,run_reports,run_history}'::text[]),
       ('worker', 'select, update (next_at, last_at, error)', 'table', '{schedules}'::text[]),
       ('worker', 'usage', 'sequence', '{job_ids}'::text[]),
-      ('worker', 'execute', 'function', '{clock,caller,signal,signal_all,signal_committed,require,ms_to_interval,to_timestamptz,interval_to_ms,longest_backoff_ms,backoff_jitter,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,insert_many_unique,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,fail_many,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,list_peers,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,has_urgent_jobs,record_outcomes,record_and_claim,add_claimed,complete_in_transaction,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,prefers_front,find_front,is_front_full,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,watch_trigger,watch_options,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_ids,scan_ids,activity,most_late,group_failures,failure_groups}'::text[]),
+      ('worker', 'execute', 'function', '{clock,caller,signal,signal_all,signal_committed,require,ms_to_interval,to_timestamptz,interval_to_ms,longest_backoff_ms,backoff_jitter,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,insert_many_unique,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,fail_alike,fail_many,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,list_peers,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,has_urgent_jobs,record_outcomes,record_and_claim,add_claimed,complete_in_transaction,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,prefers_front,find_front,is_front_full,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,watch_trigger,watch_options,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_by_unique_key,find_ids,scan_ids,activity,most_late,group_failures,failure_groups}'::text[]),
       ('monitor', 'select', 'table', '{migrations,pauses,overrides,run_history,run_reports,controls,running,expired,stats}'::text[]),
       ('monitor', 'select (id, queue, task, topic, key, state, priority, attempt, retries, stalls, size, parent_id, key_id, enqueued_at, schedule_at, expected_at, started_at, finished_at, wake_at, tick, expire_at, enqueued_by, worker)', 'table', '{jobs}'::text[]),
       ('monitor', 'select (name, timing, declared, saved_at, next_at, last_at, paused)', 'table', '{schedules}'::text[]),

@@ -194,8 +194,8 @@ create type @schema@.picked_jobs as (
 `;
 
 export const indexes: Record<string, string> = {
-  // "|| ''" keeps the planner from looking here, among all the jobs that ever had a key, for the one that holds it.
-  jobs_by_unique_key: "@schema@.jobs ((unique_key || '')) where unique_key is not null",
+  // The jobs that still hold their key are in jobs_unique.
+  jobs_by_unique_key: "@schema@.jobs (unique_key) where unique_key is not null and holder is null",
   jobs_expiring:
     "@schema@.jobs (queue, expire_at) where expire_at is not null and finished_at is null and token is null",
   schedules_by_job: "@schema@.schedules (job_id) where next_at = 'infinity'",
