@@ -49,8 +49,12 @@ async function benchmark(rows: Row[], options: Options): Promise<void> {
     const environment = describeEnvironment(databases.version);
     console.log(environment.machine);
     console.log(Object.entries(environment.versions).map((entry) => entry.join(" ")).join(", "));
-    console.log(`Medians of ${options.runs} interleaved runs, with their range.`);
-    if (options.scale !== 1) console.log(`Counts and durations are ${options.scale} times what the titles say.`);
+    console.log(options.runs > 1 ? `Medians of ${options.runs} interleaved runs, with their range.` : "Single runs.");
+    if (options.scale !== 1) {
+      console.log(
+        `Counts and durations are ${options.scale} times what the titles say. Targets are for the full size.`,
+      );
+    }
 
     for (const row of rows) {
       if (interruption.signal.aborted) break;

@@ -46,13 +46,14 @@ export function parseOptions(args: string[]): Options {
     rows: positionals,
     runtime: oneOf("--runtime", values.runtime, RUNTIMES),
     only_dueq: values.only !== undefined && oneOf("--only", values.only, ["dueq"]) === "dueq",
-    runs: Math.ceil(positive("--runs", values.runs)),
+    runs: positive("--runs", values.runs),
     scale: positive("--scale", values.scale),
     minutes: positive("--minutes", values.minutes),
     save: values.save,
     pages: values.pages,
     help: values.help,
   };
+  if (!Number.isInteger(options.runs)) throw new Error(`--runs must be a whole number; got "${values.runs}".`);
   if (options.save && (options.runs < 3 || options.scale !== 1 || options.only_dueq)) {
     throw new Error("--save publishes figures, so it needs at least 3 runs, and neither --scale nor --only.");
   }

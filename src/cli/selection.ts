@@ -81,6 +81,7 @@ export function changeCommand(change: Change): Command {
           `No such job of a task ${describeValue(filter.task)} was found.${suggest(filter.task, tasks)}`,
         );
       }
+      if (count === 0) await warnOfHiddenKeys(engine, filter);
       const summary = [
         (count > replayed || count === 0) && `${counted(count - replayed, "job")} ${past}.`,
         replayed > 0 && describeReplay(replayed),
@@ -90,6 +91,14 @@ export function changeCommand(change: Change): Command {
       return unchanged.length > 0 ? EXIT.failed : EXIT.ok;
     },
   });
+}
+
+/** For a filter that found nothing. The keys of sealed jobs are stored hidden, so it may have missed them. */
+export async function warnOfHiddenKeys({ keyring, logger }: Core, { key, unique_key }: JobFilter): Promise<void> {
+  if (key === undefined && unique_key === undefined) return;
+  // A role that only reads jobs may not read the secrets.
+  const [missing] = await keyring.blindSpots().catch(() => []);
+  if (missing) logger.warn(`Jobs sealed by the key ${missing} were not searched. To find them, add it to DUEQ_KEYS.`);
 }
 
 /** The dashboard writes an id as "#10". */

@@ -66,13 +66,18 @@ export class Keyring {
     return [text, ...await Promise.all(secrets.map(({ secret }) => blind(text, secret, purpose)))];
   }
 
-  /** Throws when sealed jobs have subjects that `storedForms` cannot tell, because their key is missing here. */
-  async assertFindsSubjects(): Promise<void> {
+  /** The ids of the keys under which text is hidden in a form that `storedForms` cannot tell. */
+  async blindSpots(): Promise<string[]> {
     const stored = await findSecrets(this.#store);
     const known = (await this.#opened(stored)).map(({ secret }) => secret.id);
     const own = (await this.keys()).map(({ id }) => id);
-    const blindSpots = stored.filter(({ key_id, secret_id }) => !own.includes(key_id) && !known.includes(secret_id))
+    return stored.filter(({ key_id, secret_id }) => !own.includes(key_id) && !known.includes(secret_id))
       .map(({ key_id }) => key_id);
+  }
+
+  /** Throws when sealed jobs have subjects that `storedForms` cannot tell, because their key is missing here. */
+  async assertFindsSubjects(): Promise<void> {
+    const blindSpots = await this.blindSpots();
     if (blindSpots.length === 0 || !await hasSubjects(this.#store, blindSpots)) return;
     const message =
       `Jobs sealed by the key ${[...new Set(blindSpots)].join(" or ")} were not searched, because it is ` +

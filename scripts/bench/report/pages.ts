@@ -35,12 +35,14 @@ function results(rows: SavedRows, names: string[]): string {
       if (!row) return [[`\`${name}\` has no saved result`, "", "", "", ""]];
       const runs = row.cases[0]!.runs.length;
       const title = `**\`${name}\`: ${row.title}** (${runs === 1 ? "one run" : `${runs} runs`})`;
-      return [[title, "", "", "", ""], ...row.verdicts.map(verdictCells)];
+      return [[title, "", "", "", ""], ...row.verdicts.map((verdict) => verdictCells(row, verdict))];
     }),
   ]);
 }
 
-function verdictCells({ label, figure, against, value, measured, base, at_least, at_most, met }: Verdict): string[] {
+function verdictCells({ cases }: RowResult, verdict: Verdict): string[] {
+  const { label, figure, against, value, measured, base, at_least, at_most, met } = verdict;
+  const note = cases.find((each) => each.label === against)?.note;
   const amount = (bound: number): string => against ? formatNumber(bound) : formatValue(figure, bound);
   const target = [
     at_least !== undefined && `at least ${amount(at_least)}`,
@@ -49,7 +51,7 @@ function verdictCells({ label, figure, against, value, measured, base, at_least,
   return [
     figure === "jobs_per_s" ? label : `${label}: ${formatName(figure)}`,
     formatValue(figure, measured),
-    against ? `${formatValue(figure, base!)}, ${against}` : "",
+    against ? `${formatValue(figure, base!)}, ${against}${note ? ` (${note})` : ""}` : "",
     against ? formatNumber(value) : "",
     met === false ? `**short:** ${target}` : target,
   ];
@@ -62,13 +64,13 @@ function headline(rows: SavedRows, names: string[]): string {
   );
   const weakest = compared.toSorted((a, b) => leadOf(a.verdict) - leadOf(b.verdict))[0];
   const cells = ({ row, verdict }: typeof compared[number], prefix = ""): string[] => {
-    const [label, own, peer] = verdictCells(verdict);
+    const [label, own, peer] = verdictCells(row, verdict);
     return [`${prefix}${row.title}${label!.startsWith("dueq, ") ? ` (${label!.slice(6)})` : ""}`, own!, peer!];
   };
   return table([
     ["", "dueq", "The best peer"],
     ...names.flatMap((name) => compared.find((each) => each.name === name) ?? []).map((each) => cells(each)),
-    ...weakest ? [cells(weakest, "**Where dueq is weakest:** ")] : [],
+    ...weakest ? [cells(weakest, "**Weakest beside a peer:** ")] : [],
   ]);
 }
 

@@ -5,7 +5,7 @@ import type { Engine } from "../../runtime/engine.ts";
 import { type JobSummary, summarize } from "../../store/queries/jobs.ts";
 import { type Command, command } from "../command.ts";
 import { number, toggle, word } from "../flags.ts";
-import { FILTER_FLAGS } from "../selection.ts";
+import { FILTER_FLAGS, warnOfHiddenKeys } from "../selection.ts";
 import { note, print } from "../terminal.ts";
 import { brief, printable, table } from "../text.ts";
 
@@ -37,6 +37,7 @@ export const jobs: Command = command({
       const more = matches.ids.length === limit ? `\nFor the next page, add --after ${matches.ids.at(-1)}` : "";
       await print(table(rows, none) + more);
     }
+    if (matches.ids.length === 0) await warnOfHiddenKeys(engine, filter);
     const { stopped_at } = matches;
     if (!stopped_at) return;
     const message = `Not every job was searched. To go on, add --after ${stopped_at}, or --thorough.`;

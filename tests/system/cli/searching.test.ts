@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { generateKey } from "../../../src/sealing/crypto.ts";
 import { project, TASKS } from "../../support/cli.ts";
 import { serverTest } from "../../support/harness.ts";
 
@@ -50,4 +51,18 @@ serverTest("update validates a new input and retries, and delete asks first", as
     { deleted: 1, missing: ["999"] },
     null,
   ]);
+});
+
+serverTest("a search by a key that is hidden from this process says what it could not search", async (t) => {
+  const { run } = project(t);
+  const key = generateKey();
+  await t.open({ keys: [key] }).task({ name: "a", seal: "encrypt" }, (_: number) => {})(1, { unique_key: "order 7" });
+  const filter = ["--unique-key", "order 7", "--schema", t.schema];
+  const [listed, cancelled, found] = await Promise.all([
+    run(["jobs", ...filter]),
+    run(["cancel", "--yes", ...filter]),
+    run(["jobs", "--json", ...filter], { env: { DUEQ_KEYS: key } }),
+  ]);
+  for (const { stderr } of [listed, cancelled]) assert.match(stderr, /sealed by the key .* not searched.*DUEQ_KEYS/);
+  assert.deepEqual([JSON.parse(found.stdout).length, found.stderr], [1, ""]);
 });
