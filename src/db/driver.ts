@@ -176,7 +176,8 @@ export async function transactionOn<T>(
 ): Promise<T> {
   const refuse = (error: unknown): Promise<never> => Promise.reject(translate(error, server));
   const begun = relay?.take();
-  const connection = begun ?? await sql.reserve().catch(refuse);
+  const reserved = begun ?? { connection: await sql.reserve().catch(refuse), reservedAt: Date.now() };
+  const { connection } = reserved;
   const control = (text: string, timeoutMs: number): Promise<{ command: string }> =>
     answerOf(connection.unsafe(text), server, timeoutMs).catch(refuse);
   const underWay = new Set<Query<unknown>>();
@@ -194,17 +195,19 @@ export async function transactionOn<T>(
   };
   const value: Executor["value"] = (text, params) =>
     valueOn(connection, server, text, params, IN_TRANSACTION_TIMEOUT_MS).catch(note);
-  let isCommitted = false;
+  /** Set once the last statement has committed. */
+  let commitSentAt: number | undefined;
   let hasBegunNext = false;
   const valueAndCommit: Executor["value"] = async (text, params) => {
-    const beginsNext = relay?.isBusy ?? false;
+    const beginsNext = relay?.shouldBeginNext(reserved) ?? false;
     const commands = beginsNext ? ["commit", "begin"] : ["commit"];
     const queries = [
       valueQuery(connection, text, params, relay?.mayPrepare ?? false),
       ...commands.map((command) => connection.unsafe(command)),
     ];
+    const sentAt = Date.now();
     const answer = await valueInBatch(connection, server, queries, 0, IN_TRANSACTION_TIMEOUT_MS).catch(note);
-    isCommitted = true;
+    commitSentAt = sentAt;
     hasBegunNext = beginsNext;
     return answer;
   };
@@ -221,11 +224,11 @@ export async function transactionOn<T>(
         throw thrown;
       },
     );
-    if (isCommitted || (await control("commit", IN_TRANSACTION_TIMEOUT_MS)).command === "COMMIT") return result;
+    if (commitSentAt || (await control("commit", IN_TRANSACTION_TIMEOUT_MS)).command === "COMMIT") return result;
     throw failure;
   } finally {
     const abandon = (): void => void rollBack().then(() => connection.release());
-    if (isCommitted) relay?.committed(hasBegunNext ? connection : undefined, abandon);
+    if (commitSentAt) relay?.committed(commitSentAt, hasBegunNext ? { ...reserved, abandon } : undefined);
     if (!hasBegunNext) connection.release();
   }
 }

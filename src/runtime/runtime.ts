@@ -92,8 +92,6 @@ export class Runtime {
   async run(): Promise<DrainReport> {
     const { deadlines, logWriter } = this.#loop;
     this.registration.join();
-    // A drain waits for its first poll, which is its only statement if there is nothing to do.
-    if (!this.#loop.settings.isDrain) this.#tracker.markAllMayHaveJobs();
     try {
       while (true) {
         const now = performance.now();

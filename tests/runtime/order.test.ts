@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import fc from "fast-check";
-import { dbTest } from "../support/harness.ts";
+import { dbTest, until } from "../support/harness.ts";
 
 const HOUR = 3_600_000;
 const hours = (n: number | null) => n === null ? null : new Date(Date.UTC(2020, 0, 1) + n * HOUR);
@@ -116,4 +116,17 @@ dbTest("tasks and queues may have any name", async ({ dueq }) => {
   const jobs = await Promise.all(tasks.map((task) => task()));
   await dueq.drain();
   assert.deepEqual(await Promise.all(jobs.map((job) => job.result())), names.flatMap((name) => [name, name]));
+});
+
+dbTest("a new worker takes an urgent job whose lease has expired before any other", async ({ dueq, sql }) => {
+  const seen = [];
+  const task = dueq.task({ name: "note" }, (name: string) => void seen.push(name));
+  await task.many(["a", "b"]);
+  await task("urgent", { priority: 9 });
+  await sql(
+    "update dueq.jobs set state = 'running', token = 1, attempt = 1, wake_at = '2000-01-01' where priority = 9",
+  );
+  await dueq.work({ concurrency: 1 });
+  await until(() => seen.length === 3);
+  assert.deepEqual(seen, ["urgent", "a", "b"]);
 });

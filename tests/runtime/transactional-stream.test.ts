@@ -1,6 +1,8 @@
 // Transactional jobs that follow each other pass on a transaction that has begun. Each must still be as if alone.
 import assert from "node:assert/strict";
 import { subscribe, unsubscribe } from "node:diagnostics_channel";
+import { test } from "node:test";
+import { TransactionRelay } from "../../src/db/transaction-relay.ts";
 import { behindProxy } from "../support/faults.ts";
 import { allFinished, type Fixture, serverTest, until, url } from "../support/harness.ts";
 
@@ -60,3 +62,18 @@ for (const mishap of ["drop", "lose answer"] as const) {
     await struck;
   });
 }
+
+test("a transaction that began long ago is not passed on, and no connection stays in transactions for long", () => {
+  const relay = new TransactionRelay();
+  const abandoned = [];
+  const begun = (connection, reservedAt = Infinity) => ({
+    connection,
+    reservedAt,
+    abandon: () => abandoned.push(connection),
+  });
+  relay.committed(Date.now() - 2500, begun("stale"));
+  assert.deepEqual([relay.take(), abandoned, relay.shouldBeginNext(begun("any"))], [undefined, ["stale"], false]);
+  relay.committed(Infinity, begun("fresh"));
+  assert.equal(relay.take().connection, "fresh");
+  assert.deepEqual([Infinity, Date.now() - 1000].map((at) => relay.shouldBeginNext(begun("any", at))), [true, false]);
+});
