@@ -1,6 +1,6 @@
 // The claim's plan and its buffer counts. Times belong to the benchmark.
 import assert from "node:assert/strict";
-import { queueSpec, resumingAt, type ScanHints } from "../../src/store/wire.ts";
+import { type Limits, queueSpec, resumingAt, type ScanHints } from "../../src/store/wire.ts";
 import { citus, type Fixture, serverTest } from "../support/harness.ts";
 
 const BACKLOG = 50_000;
@@ -12,8 +12,13 @@ const COUNTERS =
   from pg_class where relnamespace = $1::text::regnamespace and relname like 'jobs%'`;
 
 /** Claims ten jobs, and says which relations of the jobs table that scanned and how many buffers it read in them. */
-async function claim({ dueq, schema }: Fixture, from?: unknown, hints?: ScanHints) {
-  const spec = queueSpec("default", [["known", null], ["paused", null], ["limited", { concurrency: 1 }]]);
+async function claim(
+  { dueq, schema }: Fixture,
+  from?: unknown,
+  hints?: ScanHints,
+  limits: Limits = { concurrency: 1 },
+) {
+  const spec = queueSpec("default", [["known", null], ["paused", null], ["limited", limits]]);
   const queues = `[${resumingAt(spec, from, hints)}]`;
   return await dueq.transaction(async (tx) => {
     const read = () => tx.query<{ relname: string; scans: number; buffers: number }>(COUNTERS, [schema]);
@@ -116,4 +121,13 @@ serverTest("under an old snapshot, limits are counted exactly without reading th
     const keys = await fixture.sql("select count(*)::int from dueq.jobs where state = 'running' group by key");
     assert.deepEqual(keys, Array(5).fill({ count: 1 }));
   });
+}, skip);
+
+serverTest("a claim that resumes does not pass over an ordered job that is before its cursor", async (fixture) => {
+  await seed(fixture, 20);
+  const { from } = await claim(fixture, undefined, { from_front: true });
+  // As if its transaction had committed late.
+  await seed(fixture, 1, { task: "'limited'", key: "'a'", enqueued_at: "now() - interval '1 hour'" });
+  const { tasks } = await claim(fixture, from, { from_front: true }, { ordered: true });
+  assert.deepEqual(tasks, ["limited", ...Array(9).fill("known")]);
 }, skip);
