@@ -64,7 +64,7 @@ const CONNECTION_FAILURES: Record<string, string> = {
  */
 export function translate(error: unknown, server: string): DueqError {
   if (error instanceof DueqError) return error;
-  const state = sqlState(error);
+  const state = isShardViolation(error) ? CONSTRAINT_VIOLATION : sqlState(error);
   const cause = state ? { code: state } : undefined;
   const { code, errors } = Object(error) as { code?: string; errors?: unknown[] };
   const text = CONNECTION_FAILURES[code!] ?? (messageOf(errors?.[0] ?? error) || code || "no answer");
@@ -82,6 +82,13 @@ export function translate(error: unknown, server: string): DueqError {
   // The runtimes share no codes for a failed handshake.
   if (state ? text.includes("pg_hba.conf") : /SSL|TLS|certificate|handshake/.test(text)) dependingOnTls.add(failure);
   return failure;
+}
+
+const CONSTRAINT_VIOLATION = "23000";
+
+/** Citus copies the rows of an INSERT … SELECT to a shard, and reports one that is refused there as an internal error. */
+function isShardViolation(error: unknown): boolean {
+  return sqlState(error) === "XX000" && wasRefused(error) && / violates .*constraint/.test(messageOf(error));
 }
 
 function adviceOn(code: string | undefined, text: string): string {

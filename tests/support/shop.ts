@@ -60,8 +60,9 @@ export async function openShop(fixture: Fixture) {
     await dueq.runSchedule("nightly-backup");
     await drain();
   }
-  await sql(`update dueq.jobs set finished_at = finished_at - interval '3 days',
-    errors = jsonb_set(errors, '{0,at}', to_jsonb(finished_at - interval '3 days')) where payload ->> 'old' = '1'`);
+  const earlier = new Date(Date.now() - 3 * 86_400_000).toJSON();
+  await sql(`update dueq.jobs set finished_at = '${earlier}', errors = jsonb_set(errors, '{0,at}', '"${earlier}"')
+    where payload ->> 'old' = '1'`);
   for (const [hoursAgo, ms] of [[54, 110], [30, 100], [0, 900]]) {
     await storeRuns(sql, { task: "charge-card", queue: "billing", hoursAgo, count: 200, ms });
   }
