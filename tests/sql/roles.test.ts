@@ -288,3 +288,24 @@ serverTest("a producer cannot store numbers that are huge only when printed", as
   await sql("select dueq.enqueue('a', '[1e300]')");
   assert.deepEqual((await fixture.dueq.jobs()).map(({ payload }) => payload), [[1e300]]);
 });
+
+serverTest(
+  "a worker's transactional job enqueues into its own queue, and its poll prunes a spent schedule",
+  async (t) => {
+    const { dueq } = await login(t, "worker");
+    const next = dueq.task({ name: "next" }, (n: number) => n);
+    const options = { name: "first", transactional: true, max_retries: 0 };
+    const first = dueq.task(options, async (n: number, { tx }) => (await next(n + 1, { tx })).id);
+    const job = await first(1);
+    await dueq.schedule("once", { task: "next", input: 0, at: "0s" });
+    await dueq.drain();
+    assert.equal(await dueq.job(await job.result({ timeout: "0s" })).result({ timeout: "0s" }), 2);
+    // The poll changes a job, and then finds that the schedule's own is still kept.
+    await t.sql(`update dueq.jobs set wake_at = '2000-01-01' where id = ${job.id}`);
+    await dueq.drain();
+    assert.deepEqual([await job.info(), (await dueq.schedules()).length], [null, 1]);
+    await t.sql("update dueq.jobs set wake_at = '2000-01-01'");
+    await dueq.drain();
+    assert.deepEqual(await dueq.schedules(), []);
+  },
+);

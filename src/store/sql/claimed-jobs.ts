@@ -1,5 +1,6 @@
 import {
   claimedColumns,
+  DEFINER,
   fromNow,
   isObsolete,
   JOB_LOST,
@@ -10,7 +11,10 @@ import {
   READY_TASKS,
   RENDERED,
 } from "./header.ts";
-import { IN_TREE } from "./locks.ts";
+import { IN_TREE, WITHOUT_CITUS } from "./locks.ts";
+
+const COMPLETION =
+  "_queue text, _id bigint, _token bigint, _result jsonb, _keep_ms float8, _notify boolean, _idle_ms text, _before jsonb";
 
 /** What a worker does with jobs of its own, other than through `record_and_claim`. */
 export const claimedJobs: string = `
@@ -43,7 +47,7 @@ end $$;
 -- Completes a transactional task's job in its own transaction. It raises an error if the job is no longer the claim's, so
 -- a COMMIT can be sent along without waiting for the answer. That is the answer to _before, operations for record_outcomes.
 create or replace function @schema@.complete_in_transaction(
-  _queue text, _id bigint, _token bigint, _result jsonb, _keep_ms float8, _notify boolean, _idle_ms text, _before jsonb
+  ${COMPLETION}
 ) returns jsonb ${PLPGSQL} set enable_seqscan = off set lock_timeout = '500ms' as $$
 declare
   _keep interval := _keep_ms * interval '1 millisecond';
@@ -53,6 +57,14 @@ declare
   -- If the process stops before the commit, the job's row must not stay locked.
   _ignored text := set_config('idle_in_transaction_session_timeout', _idle_ms, true);
 begin
+  -- An enqueue runs with the owner's rights, and on Citus no other role may then use that shard in this transaction.
+  if not ${WITHOUT_CITUS} then
+    begin
+      perform from jobs where queue = _queue and id = _id;
+    exception when active_sql_transaction then
+      return complete_as_owner(_queue, _id, _token, _result, _keep_ms, _notify, _idle_ms, _before);
+    end;
+  end if;
   -- Serializable transactions take turns from here on, or their completions would conflict over the pages of the primary key.
   if current_setting('transaction_isolation') = 'serializable' then
     perform lock_completions();
@@ -78,5 +90,13 @@ begin
     perform signal('ready', _queue);
   end if;
   return _answers;
+end $$;
+
+-- Only a worker may call it, and it changes only tables that a worker may change anyway.
+create or replace function @schema@.complete_as_owner(
+  ${COMPLETION}
+) returns jsonb ${DEFINER} as $$
+begin
+  return complete_in_transaction(_queue, _id, _token, _result, _keep_ms, _notify, _idle_ms, _before);
 end $$;
 `;

@@ -155,37 +155,43 @@ begin
   end if;
 end $$;
 
--- Deletes the one-off schedules whose job is one of _job_ids, and no longer exists.
+-- Deletes the one-off schedules of jobs that have been deleted. It takes the caller's word for that, who could delete them
+-- anyway: on Citus the owner may not read a shard that another role has changed in this transaction.
 create or replace function @schema@.prune_schedules(_job_ids bigint[]) returns void ${DEFINER} as $$
-declare
-  _ids bigint[] := array(select job_id from schedules where job_id = any (_job_ids) and ${IS_SPENT});
-  _existing bigint[];
 begin
-  if _ids <> '{}' then
-    _existing := array(select id from jobs where id = any (_ids));
-    perform delete_schedules(array(
-      select name from schedules where job_id = any (_ids) and job_id <> all (_existing) and ${IS_SPENT} for update skip locked));
-  end if;
+  perform delete_schedules(array(
+    select name from schedules where job_id = any (_job_ids) and ${IS_SPENT} for update skip locked));
+end $$;
+
+-- A one-off schedule that has no job to go by, as after a skipped tick, is kept for 14 days.
+create or replace function @schema@.prune_schedules_without_job() returns void ${DEFINER} as $$
+declare
+  _before timestamptz := clock() - interval '14 days';
+begin
+  perform delete_schedules(array(
+    select name from schedules
+    where job_id is null and ${IS_SPENT} and error is null and coalesce(last_at, saved_at) < _before
+    limit 100 for update skip locked));
 end $$;
 
 -- Prunes the one-off schedules whose job was deleted other than by prune. So that a poll stays cheap, it checks the newest
--- hundred and another hundred at random. One that has no job to go by, as after a skipped tick, is kept for 14 days.
-create or replace function @schema@.prune_spent_schedules() returns void ${DEFINER} as $$
+-- hundred and another hundred at random.
+create or replace function @schema@.prune_spent_schedules() returns void ${PLPGSQL} as $$
 declare
-  _before timestamptz := clock() - interval '14 days';
   _ids bigint[] := array(select job_id from schedules where job_id is not null and ${IS_SPENT} order by job_id desc limit 100);
   _from bigint;
+  _existing bigint[];
 begin
   if cardinality(_ids) = 100 then
     _from := (select min(job_id) from schedules where job_id is not null and ${IS_SPENT});
     _from := _from + ((_ids[100] - _from) * random())::bigint;
     _ids := _ids || array(select job_id from schedules where job_id >= _from and ${IS_SPENT} order by job_id limit 100);
   end if;
-  perform prune_schedules(_ids);
-  perform delete_schedules(array(
-    select name from schedules
-    where job_id is null and ${IS_SPENT} and error is null and coalesce(last_at, saved_at) < _before
-    limit 100 for update skip locked));
+  if _ids <> '{}' then
+    _existing := array(select id from jobs where id = any (_ids));
+    perform prune_schedules(array(select unnest(_ids) except select unnest(_existing)));
+  end if;
+  perform prune_schedules_without_job();
 end $$;
 
 -- Keeps declared schedules in line with the live workers, and gives the schedules that are due and the time of the next.

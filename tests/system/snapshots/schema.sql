@@ -23,7 +23,7 @@ end $$;
 
 do $$
 declare
-  _names text := (select string_agg(distinct name::text, ', ') from (select proname || '()' from pg_proc where pronamespace = (select oid from pg_namespace where nspname = current_schema()) and proname = any ('{clock,caller,signal,signal_all,signal_committed,require,ms_to_interval,to_timestamptz,interval_to_ms,longest_backoff_ms,backoff_jitter,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,insert_many_unique,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,fail_alike,fail_many,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,list_peers,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,has_urgent_jobs,record_outcomes,record_and_claim,add_claimed,complete_in_transaction,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,prefers_front,find_front,is_front_full,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,on_change,watch_trigger,unwatch,watch_options,watch,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_by_unique_key,find_ids,scan_ids,activity,most_late,group_failures,failure_groups,reapply_grants}'::text[])
+  _names text := (select string_agg(distinct name::text, ', ') from (select proname || '()' from pg_proc where pronamespace = (select oid from pg_namespace where nspname = current_schema()) and proname = any ('{clock,caller,signal,signal_all,signal_committed,require,ms_to_interval,to_timestamptz,interval_to_ms,longest_backoff_ms,backoff_jitter,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,insert_many_unique,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,fail_alike,fail_many,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,list_peers,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,has_urgent_jobs,record_outcomes,record_and_claim,add_claimed,complete_in_transaction,complete_as_owner,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,prefers_front,find_front,is_front_full,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_schedules_without_job,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,on_change,watch_trigger,unwatch,watch_options,watch,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_by_unique_key,find_ids,scan_ids,activity,most_late,group_failures,failure_groups,reapply_grants}'::text[])
     and oid not in (select oid from (
     select case relkind when 'S' then 'sequence' else 'table' end as kind, relname::text as name, oid,
       format('%I.%I', current_schema(), relname) collate "default" as identity, relacl as acl, relowner as owner, null::integer as revision
@@ -3454,6 +3454,14 @@ declare
   -- If the process stops before the commit, the job's row must not stay locked.
   _ignored text := set_config('idle_in_transaction_session_timeout', _idle_ms, true);
 begin
+  -- An enqueue runs with the owner's rights, and on Citus no other role may then use that shard in this transaction.
+  if not current_setting('citus.shard_count', true) is null then
+    begin
+      perform from jobs where queue = _queue and id = _id;
+    exception when active_sql_transaction then
+      return complete_as_owner(_queue, _id, _token, _result, _keep_ms, _notify, _idle_ms, _before);
+    end;
+  end if;
   -- Serializable transactions take turns from here on, or their completions would conflict over the pages of the primary key.
   if current_setting('transaction_isolation') = 'serializable' then
     perform lock_completions();
@@ -3479,6 +3487,14 @@ begin
     perform signal('ready', _queue);
   end if;
   return _answers;
+end $$;
+
+-- Only a worker may call it, and it changes only tables that a worker may change anyway.
+create or replace function "dueq".complete_as_owner(
+  _queue text, _id bigint, _token bigint, _result jsonb, _keep_ms float8, _notify boolean, _idle_ms text, _before jsonb
+) returns jsonb language plpgsql set search_path = "dueq", pg_temp security definer as $$ -- dueq revision 2
+begin
+  return complete_in_transaction(_queue, _id, _token, _result, _keep_ms, _notify, _idle_ms, _before);
 end $$;
 
 -- Claims one ready job if it is not paused and all limits let it start. Under "ordered" it claims the job that is
@@ -5298,37 +5314,43 @@ begin
   end if;
 end $$;
 
--- Deletes the one-off schedules whose job is one of _job_ids, and no longer exists.
+-- Deletes the one-off schedules of jobs that have been deleted. It takes the caller's word for that, who could delete them
+-- anyway: on Citus the owner may not read a shard that another role has changed in this transaction.
 create or replace function "dueq".prune_schedules(_job_ids bigint[]) returns void language plpgsql set search_path = "dueq", pg_temp security definer as $$ -- dueq revision 2
-declare
-  _ids bigint[] := array(select job_id from schedules where job_id = any (_job_ids) and next_at = 'infinity' and not timing ?| '{cron,every}');
-  _existing bigint[];
 begin
-  if _ids <> '{}' then
-    _existing := array(select id from jobs where id = any (_ids));
-    perform delete_schedules(array(
-      select name from schedules where job_id = any (_ids) and job_id <> all (_existing) and next_at = 'infinity' and not timing ?| '{cron,every}' for update skip locked));
-  end if;
+  perform delete_schedules(array(
+    select name from schedules where job_id = any (_job_ids) and next_at = 'infinity' and not timing ?| '{cron,every}' for update skip locked));
+end $$;
+
+-- A one-off schedule that has no job to go by, as after a skipped tick, is kept for 14 days.
+create or replace function "dueq".prune_schedules_without_job() returns void language plpgsql set search_path = "dueq", pg_temp security definer as $$ -- dueq revision 2
+declare
+  _before timestamptz := clock() - interval '14 days';
+begin
+  perform delete_schedules(array(
+    select name from schedules
+    where job_id is null and next_at = 'infinity' and not timing ?| '{cron,every}' and error is null and coalesce(last_at, saved_at) < _before
+    limit 100 for update skip locked));
 end $$;
 
 -- Prunes the one-off schedules whose job was deleted other than by prune. So that a poll stays cheap, it checks the newest
--- hundred and another hundred at random. One that has no job to go by, as after a skipped tick, is kept for 14 days.
-create or replace function "dueq".prune_spent_schedules() returns void language plpgsql set search_path = "dueq", pg_temp security definer as $$ -- dueq revision 2
+-- hundred and another hundred at random.
+create or replace function "dueq".prune_spent_schedules() returns void language plpgsql set search_path = "dueq", pg_temp as $$ -- dueq revision 2
 declare
-  _before timestamptz := clock() - interval '14 days';
   _ids bigint[] := array(select job_id from schedules where job_id is not null and next_at = 'infinity' and not timing ?| '{cron,every}' order by job_id desc limit 100);
   _from bigint;
+  _existing bigint[];
 begin
   if cardinality(_ids) = 100 then
     _from := (select min(job_id) from schedules where job_id is not null and next_at = 'infinity' and not timing ?| '{cron,every}');
     _from := _from + ((_ids[100] - _from) * random())::bigint;
     _ids := _ids || array(select job_id from schedules where job_id >= _from and next_at = 'infinity' and not timing ?| '{cron,every}' order by job_id limit 100);
   end if;
-  perform prune_schedules(_ids);
-  perform delete_schedules(array(
-    select name from schedules
-    where job_id is null and next_at = 'infinity' and not timing ?| '{cron,every}' and error is null and coalesce(last_at, saved_at) < _before
-    limit 100 for update skip locked));
+  if _ids <> '{}' then
+    _existing := array(select id from jobs where id = any (_ids));
+    perform prune_schedules(array(select unnest(_ids) except select unnest(_existing)));
+  end if;
+  perform prune_schedules_without_job();
 end $$;
 
 -- Keeps declared schedules in line with the live workers, and gives the schedules that are due and the time of the next.
@@ -6325,7 +6347,7 @@ declare
       ('worker', 'select, insert, update, delete', 'table', '{jobs,pauses,turns,starts,overrides,workers,entries,schedule_runs,limits_lock,taken_keys,run_reports,run_history}'::text[]),
       ('worker', 'select, update (next_at, last_at, error)', 'table', '{schedules}'::text[]),
       ('worker', 'usage', 'sequence', '{job_ids}'::text[]),
-      ('worker', 'execute', 'function', '{clock,caller,signal,signal_all,signal_committed,require,ms_to_interval,to_timestamptz,interval_to_ms,longest_backoff_ms,backoff_jitter,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,insert_many_unique,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,fail_alike,fail_many,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,list_peers,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,has_urgent_jobs,record_outcomes,record_and_claim,add_claimed,complete_in_transaction,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,prefers_front,find_front,is_front_full,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,watch_trigger,watch_options,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_by_unique_key,find_ids,scan_ids,activity,most_late,group_failures,failure_groups}'::text[]),
+      ('worker', 'execute', 'function', '{clock,caller,signal,signal_all,signal_committed,require,ms_to_interval,to_timestamptz,interval_to_ms,longest_backoff_ms,backoff_jitter,backoff,unused_id,advance_ids,reserve_ids,key_taker,take_key,keep_key_taken,prune_taken_keys,delete_taken_keys,erase_taken_keys,insert_unique,overwrite_holder,supersede_holder,cancel_replaced,reuse_finished_job,came_from_other_request,unique_key_order,insert_many_unique,check_cron,validation_error,is_retry_policy,insert_group,is_printable,require_printable,check_expiry,add,add_plain,check_meta,job_group,enqueue,put,parse_duration,parse_option,enqueue_many,as_json,with_error,save_job,finish,fail_for_good,complete,fail,record_stall,release,renew,fail_alike,fail_many,with_subject,insert_children,postpone,resume_job,wake_parents,delete_dependents,delete_jobs,append_entries,read_entries,store_sent_value,send,undo_suspension,append_logs,set_lock_timeout,lock_job,find_roots,lock_roots,lock_roots_for,update_job,move_taken_key,delete_job,cancel,cancel_locked,cancel_children,retry,retry_locked,erase_job,erase_locked,change_jobs,require_names,pause,resume,parse_rate_limit,override,expire,expire_queues,record_heartbeat,list_peers,worker_holds,unlocked_workers,expire_dead_workers,prune_workers,worker_loads,list_workers,list_code_limits,find_stranded,measure_waits,record_reports,merge_histograms,add_up_reports,prune_run_history,recover,refund_stall,find_lost,answer_again,lock_due,promote,prune,timed_queues,next_change,maintain_queues,run_maintenance,prune_starts,claim,has_urgent_jobs,record_outcomes,record_and_claim,add_claimed,complete_in_transaction,complete_as_owner,claim_by_id,record_and_claim_awaited,mark_running,count_before_last_chance,claim_in_order,claim_in_lane,prefers_front,find_front,is_front_full,pick_from_front,open_lanes,pick_from_lanes,lock_limits,lock_completions,record_starts,claim_by_lane,apply_controls,queue_room,record_queue_starts,claim_under_controls,pick_batches,start_with_batches,next_batch,key_quota,limit_in_the_way,pause_in_the_way,why_unclaimed,find_cause,explain_job,long_waits,claim_messages,consume,clear_messages,parse_receipt,ack,nack,extend,pause_schedule,resume_schedule,enqueue_schedule,run_schedule,add_schedule_runs,keep_run_outcomes,list_schedule_runs,require_owner,save_schedule,schedule,unschedule,declare_schedule,succeed_schedule,link_schedule,delete_schedules,prune_schedules,prune_schedules_without_job,prune_spent_schedules,maintain_schedules,job_of_tick,fire,is_exact,row_json,watch_trigger,watch_options,settle,exchange,sweep,record_step,receive,queues,sample_size,late_ids,count_jobs,find_by_unique_key,find_ids,scan_ids,activity,most_late,group_failures,failure_groups}'::text[]),
       ('monitor', 'select', 'table', '{migrations,pauses,overrides,run_history,run_reports,controls,running,expired,stats}'::text[]),
       ('monitor', 'select (id, queue, task, topic, key, state, priority, attempt, retries, stalls, size, parent_id, key_id, enqueued_at, schedule_at, expected_at, started_at, finished_at, wake_at, tick, expire_at, enqueued_by, worker)', 'table', '{jobs}'::text[]),
       ('monitor', 'select (name, timing, declared, saved_at, next_at, last_at, paused)', 'table', '{schedules}'::text[]),
