@@ -1,4 +1,5 @@
-import { resolve } from "node:path";
+import { readFile } from "node:fs/promises";
+import { dirname, resolve } from "node:path";
 import process from "node:process";
 import type { Plugin } from "esbuild";
 import { allowServerOnly } from "../compile/server-only.ts";
@@ -31,10 +32,21 @@ export async function buildBundle({ files, out, external, minify }: BundleReques
     external,
     minify,
     logLevel: "silent",
-    plugins: [protectInputs(out), oneDueq, allowServerOnly, builtIns, bothDrivers, noEmbeddedDatabase],
+    plugins: [protectInputs(out), oneDueq, allowServerOnly, builtIns, bothDrivers, noEmbeddedDatabase, noSqlComments],
   });
   return outputFiles[0]!.contents;
 }
+
+/** Leaves out the comments between dueq's SQL functions, which the database does not keep either. */
+const noSqlComments: Plugin = {
+  name: "no-sql-comments",
+  setup: (build) =>
+    build.onLoad({ filter: /store.sql.[\w-]+\.[jt]s$/ }, async ({ path }) => {
+      if (dirname(path) !== dirname(own("src/store/sql/mod"))) return undefined;
+      // A line with a backtick or a placeholder may also be part of the JavaScript around it.
+      return { contents: (await readFile(path, "utf8")).replace(/^-- [^`$\n]*\n/gm, ""), loader: "default" };
+    }),
+};
 
 /** Refuses an output that is also an input, which would overwrite a source file or bundle the last bundle. */
 function protectInputs(out: string): Plugin {
